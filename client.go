@@ -1,0 +1,83 @@
+package siptrust
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+)
+
+// AuthenticateServer verifies the server's chain, and checks that it is for the
+// domain of aus (RFC 5922, Section 7.3). The AUS is the URI that the caller set
+// out to reach, never a name that DNS led to.
+//
+// Call it after the handshake has succeeded: until then the server has not
+// proved that it holds the certificate's key.
+func (p Policy) AuthenticateServer(cs tls.ConnectionState, aus string) (Peer, error) {
+	domain, err := Domain(aus)
+	if err != nil {
+		return Peer{}, err
+	}
+	peer, err := p.authenticate(cs.PeerCertificates, x509.ExtKeyUsageServerAuth)
+	if err != nil {
+		return Peer{}, err
+	}
+	if !peer.is(domain) {
+		return Peer{}, p.nameRules().mismatch(peer.Chain[0], domain)
+	}
+	return peer, nil
+}
+
+// VerifyServer returns a hook for [tls.Config.VerifyConnection] that ends the
+// handshake unless [Policy.AuthenticateServer] passes.
+//
+// The config needs InsecureSkipVerify, or Go refuses correct SIP certificates
+// before the hook runs; the hook verifies the chain in its place. It should
+// also have the [Domain] of aus as its ServerName. [Policy.ClientConfig] sets
+// all three.
+func (p Policy) VerifyServer(aus string) func(tls.ConnectionState) error {
+	return func(cs tls.ConnectionState) error {
+		_, err := p.AuthenticateServer(cs, aus)
+		return err
+	}
+}
+
+// VerifyServerName is a hook for [tls.Config.VerifyConnection], for a stack that
+// has one client config for all destinations. The config needs
+// InsecureSkipVerify, as for [Policy.VerifyServer].
+//
+// It takes the connection's ServerName for the AUS, so it is right only if the
+// stack puts the URI's domain there, and not an SRV target. It refuses an empty
+// name, which is what Go reports for an IP address.
+func (p Policy) VerifyServerName(cs tls.ConnectionState) error {
+	if cs.ServerName == "" {
+		return fmt.Errorf("%w: the connection has no server name, as when an IP address is dialled; "+
+			"name the domain with Policy.ClientConfig or Policy.VerifyServer", ErrConfig)
+	}
+	_, err := p.AuthenticateServer(cs, cs.ServerName)
+	return err
+}
+
+// ClientConfig returns a clone of base, which may be nil, that connects only to
+// a server for the domain of aus. It sends that domain as the server name (RFC
+// 5922, Section 7.8), whatever address is dialled.
+//
+// It sets ServerName, InsecureSkipVerify and VerifyConnection: leave those as
+// they are. The base's VerifyPeerCertificate and VerifyConnection still run,
+// after the policy has passed and with the verified chain. Its Time is the
+// hook's clock if [Policy.Now] is nil. Only [Policy.Roots] is trusted, so a
+// RootCAs or ClientCAs pool in the base is an error while Roots is nil.
+func (p Policy) ClientConfig(aus string, base *tls.Config) (*tls.Config, error) {
+	domain, err := Domain(aus)
+	if err != nil {
+		return nil, err
+	}
+	config, err := p.hookedClone(base, func(p Policy, cs tls.ConnectionState) (Peer, error) {
+		return p.AuthenticateServer(cs, domain)
+	})
+	if err != nil {
+		return nil, err
+	}
+	config.ServerName = domain
+	config.InsecureSkipVerify = true // the hook verifies instead
+	return config, nil
+}

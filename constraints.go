@@ -1,0 +1,150 @@
+package siptrust
+
+import (
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"net/url"
+	"slices"
+	"strings"
+)
+
+// ErrNameConstraint reports a name that a CA of the chain may not vouch for.
+var ErrNameConstraint = errors.New("siptrust: name is outside the CA's constraints")
+
+// crypto/x509 offers no faster way to hold an address against IP ranges than
+// one by one, so the number of addresses under such constraints is bounded.
+const maxConstrainedAddresses = 64
+
+func isSIPURI(uri *url.URL) bool {
+	return uri != nil && (equalFold(uri.Scheme, "sip") || equalFold(uri.Scheme, "sips"))
+}
+
+// checkConstraints applies each CA's name constraints (RFC 5280, Section
+// 4.2.1.10) to the names below it that Verify did not see: the hosts of SIP
+// URIs, and a CN that is one of the leaf's identities.
+func checkConstraints(chain []*x509.Certificate, ids []Identity) error {
+	for i := 1; i < len(chain); i++ {
+		ca := chain[i]
+		if len(ca.PermittedDNSDomains)+len(ca.ExcludedDNSDomains)+len(ca.PermittedURIDomains)+
+			len(ca.ExcludedURIDomains)+len(ca.PermittedIPRanges)+len(ca.ExcludedIPRanges) == 0 {
+			continue
+		}
+		if err := constraintsOf(ca).checkBelow(chain[:i], ids); err != nil {
+			return fmt.Errorf("%w: under %s, %w", ErrNameConstraint, describe(chain, i), err)
+		}
+	}
+	return nil
+}
+
+type constraints struct {
+	ca                  *x509.Certificate
+	permitted, excluded nameSet
+	addresses           int // how many have been checked
+}
+
+// constraintsOf lets DNS constraints bind SIP URIs, unless the CA has its own
+// list of permitted URIs. Otherwise a CA that is confined to one DNS domain
+// could vouch for any SIP domain.
+func constraintsOf(ca *x509.Certificate) *constraints {
+	c := &constraints{ca: ca, permitted: nameSet{}, excluded: nameSet{}}
+	c.excluded.add(ca.ExcludedDNSDomains, reachHost|reachSubdomains)
+	c.excluded.add(ca.ExcludedURIDomains, reachHost)
+	if c.permitted.add(ca.PermittedURIDomains, reachHost); len(c.permitted) == 0 {
+		c.permitted.add(ca.PermittedDNSDomains, reachHost|reachSubdomains)
+	}
+	return c
+}
+
+func (c *constraints) checkBelow(below []*x509.Certificate, ids []Identity) error {
+	for _, cert := range below {
+		for _, uri := range cert.URIs {
+			if !isSIPURI(uri) {
+				continue
+			}
+			u, err := parseCertificateURI(uri)
+			if err != nil {
+				return fmt.Errorf("%s cannot be checked: %w", quote(uri.String()), err)
+			}
+			if err := c.check(u.host); err != nil {
+				return err
+			}
+		}
+	}
+	if len(ids) == 1 && ids[0].Source == SourceCommonName {
+		return c.check(host{text: ids[0].Domain})
+	}
+	return nil
+}
+
+func (c *constraints) check(h host) error {
+	switch {
+	case h.addr.IsValid():
+		return c.checkAddress(h.addr)
+	case c.excluded.contains(h.text):
+		return fmt.Errorf("%s is excluded", quote(h.text))
+	case len(c.permitted) > 0 && !c.permitted.contains(h.text):
+		permitted := c.ca.PermittedURIDomains
+		if len(permitted) == 0 {
+			permitted = c.ca.PermittedDNSDomains
+		}
+		return fmt.Errorf("%s is not within %s", quote(h.text), listSome(permitted, quote))
+	}
+	return nil
+}
+
+func (c *constraints) checkAddress(addr netip.Addr) error {
+	holds := func(network *net.IPNet) bool { return network.Contains(addr.AsSlice()) }
+	c.addresses++
+	switch {
+	case len(c.permitted)+len(c.excluded) > 0:
+		return fmt.Errorf("the IP address %v cannot meet constraints on names", addr)
+	case c.addresses > maxConstrainedAddresses:
+		return fmt.Errorf("%w: more than %d SIP URIs are IP addresses", ErrTooLarge, maxConstrainedAddresses)
+	case slices.ContainsFunc(c.ca.ExcludedIPRanges, holds):
+		return fmt.Errorf("the IP address %v is excluded", addr)
+	case len(c.ca.PermittedIPRanges) > 0 && !slices.ContainsFunc(c.ca.PermittedIPRanges, holds):
+		return fmt.Errorf("the IP address %v is not within %s", addr, listSome(c.ca.PermittedIPRanges, (*net.IPNet).String))
+	}
+	return nil
+}
+
+// A nameSet holds constraints by domain, so that a name costs one lookup for
+// each of its labels however many constraints there are.
+type nameSet map[string]reach
+
+// A reach is what a constraint covers of its domain.
+type reach uint8
+
+const (
+	reachHost reach = 1 << iota
+	reachSubdomains
+)
+
+// add gives "x" the reach that its type of name has. ".x" is always the
+// subdomains of x, and the empty constraint is every name.
+func (set nameSet) add(constraints []string, plain reach) {
+	for _, constraint := range constraints {
+		domain, dotted := strings.CutPrefix(strings.ToLower(constraint), ".")
+		if dotted || domain == "" {
+			set[domain] |= reachSubdomains
+		} else {
+			set[domain] |= plain
+		}
+	}
+}
+
+func (set nameSet) contains(name string) bool {
+	if set[name]&reachHost != 0 {
+		return true
+	}
+	for name != "" {
+		_, name, _ = strings.Cut(name, ".")
+		if set[name]&reachSubdomains != 0 {
+			return true
+		}
+	}
+	return false
+}

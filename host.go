@@ -1,0 +1,156 @@
+package siptrust
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"strings"
+	"unicode/utf8"
+
+	"golang.org/x/net/idna"
+)
+
+const (
+	maxLabelLength = 63
+	maxNameLength  = 253
+
+	// Punycode takes quadratic time, so its input is bounded first. A
+	// character is at most four bytes, and adds at least one to an A-label.
+	maxUnicodeName = 4 * maxNameLength
+)
+
+// idnaProfile is the non-transitional mapping of UTS 46, which keeps IDNA2008's
+// reading of ß and ς. Which ASCII characters may appear is left to parseName,
+// so that it is the same with a Unicode label in the name as without one.
+var idnaProfile = idna.New(idna.MapForLookup(), idna.BidiRule(), idna.Transitional(false),
+	idna.StrictDomainName(false), idna.CheckHyphens(false))
+
+// A host is a DNS name or an IP address.
+type host struct {
+	text string     // the form that is compared
+	addr netip.Addr // valid for an IP address
+}
+
+func hostOf(addr netip.Addr) host {
+	addr = addr.Unmap().WithZone("")
+	return host{addr.String(), addr}
+}
+
+// isPlainName reports a name that DNS could resolve: not an address, and not
+// one of the literal names "*.x" and ".x".
+func (h host) isPlainName() bool {
+	return !h.addr.IsValid() && h.text[0] != '*' && h.text[0] != '.'
+}
+
+// canonicalNameLength is the length of the DNS name at the start of s, if that
+// name needs no change to be compared, and otherwise 0.
+func canonicalNameLength(s string) int {
+	for start := 0; ; {
+		n := labelChars.span(s[start:])
+		end := start + n
+		if n == 0 || n > maxLabelLength || end > maxNameLength {
+			return 0
+		}
+		if end == len(s) || s[end] != '.' {
+			if digitChars.spells(s[start:end]) {
+				return 0
+			}
+			return end
+		}
+		start = end + 1
+	}
+}
+
+// parseHost reads a host as people write it, so a name may be in Unicode.
+func parseHost(s string) (host, error) {
+	if isASCII(s) {
+		return parseASCIIHost(s)
+	}
+	if len(s) > maxUnicodeName {
+		return host{}, errNameLength
+	}
+	if !utf8.ValidString(s) {
+		return host{}, errors.New("the host is not valid UTF-8")
+	}
+	ascii, err := idnaProfile.ToASCII(s)
+	if err != nil {
+		return host{}, fmt.Errorf("the host is not a valid internationalized name: %w", clipped(err))
+	}
+	return parseName(ascii)
+}
+
+// parseASCIIHost reads a name, or an IP address with or without brackets.
+func parseASCIIHost(s string) (host, error) {
+	if n := canonicalNameLength(s); n > 0 && n == len(s) {
+		return host{text: s}, nil
+	}
+	if inner, ok := strings.CutPrefix(s, "["); ok {
+		if inner, ok = strings.CutSuffix(inner, "]"); !ok {
+			return host{}, errors.New(`the "[" is not closed`)
+		}
+		return parseIPv6(inner)
+	}
+	if strings.Contains(s, ":") {
+		return parseIPv6(s)
+	}
+	if s != "" && digitChars[s[0]] {
+		if addr, err := netip.ParseAddr(strings.TrimSuffix(s, ".")); err == nil {
+			return hostOf(addr), nil
+		}
+	}
+	return parseName(s)
+}
+
+func parseIPv6(s string) (host, error) {
+	// RFC 3261's grammar allows a third colon before a dotted quad, and RFC
+	// 5118, Section 4.10, asks parsers to tolerate it.
+	if head, quad, ok := strings.Cut(s, ":::"); ok && strings.Contains(quad, ".") && !strings.Contains(quad, ":") {
+		s = head + "::" + quad
+	}
+	addr, err := netip.ParseAddr(s)
+	switch {
+	case err != nil || !addr.Is6():
+		return host{}, errors.New("the host is not an IPv6 address")
+	case addr.Zone() != "":
+		return host{}, errors.New("an IPv6 zone means nothing to another machine")
+	}
+	return hostOf(addr), nil
+}
+
+var errNameLength = errors.New("the host is longer than 253 characters")
+
+// parseName folds the case of an ASCII name and drops one trailing dot. A
+// leading "*." or "." stays, as literal text (RFC 5922, Section 7.2).
+func parseName(s string) (host, error) {
+	s = strings.TrimSuffix(s, ".")
+	switch {
+	case s == "":
+		return host{}, errors.New("there is no host")
+	case len(s) > maxNameLength:
+		return host{}, errNameLength
+	case !isASCII(s):
+		return host{}, errors.New("the name is not ASCII")
+	}
+	s = strings.ToLower(s)
+	labels, ok := strings.CutPrefix(s, "*.")
+	if !ok {
+		labels = strings.TrimPrefix(s, ".")
+	}
+	last := ""
+	for label := range strings.SplitSeq(labels, ".") {
+		switch n := labelChars.span(label); {
+		case n < len(label):
+			return host{}, fmt.Errorf("a host cannot contain %q", label[n])
+		case n == 0:
+			return host{}, errors.New("the host has an empty label")
+		case n > maxLabelLength:
+			return host{}, errors.New("the host has a label longer than 63 characters")
+		}
+		last = label
+	}
+	// Resolvers disagree on whether 127.1 and 010.0.0.1 are addresses.
+	if digitChars.spells(last) {
+		return host{}, errors.New("the host ends in a number but is not an IPv4 address")
+	}
+	return host{text: s}, nil
+}

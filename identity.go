@@ -1,0 +1,241 @@
+package siptrust
+
+import (
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/asn1"
+	"errors"
+	"fmt"
+	"net/netip"
+	"net/url"
+	"slices"
+	"strings"
+)
+
+// A Source is the field of a certificate that an [Identity] came from.
+type Source uint8
+
+// The sources of an identity. The zero Source is none of them.
+const (
+	SourceURI        Source = iota + 1 // a sip: URI in the subjectAltName
+	SourceDNS                          // a dNSName in the subjectAltName
+	SourceCommonName                   // the subject's CN
+	SourceIP                           // an iPAddress in the subjectAltName; see Policy.AllowIPAddresses
+)
+
+// String returns "URI", "DNS", "CN" or "IP".
+func (s Source) String() string {
+	switch s {
+	case SourceURI:
+		return "URI"
+	case SourceDNS:
+		return "DNS"
+	case SourceCommonName:
+		return "CN"
+	case SourceIP:
+		return "IP"
+	}
+	return fmt.Sprintf("Source(%d)", uint8(s))
+}
+
+// An Identity is a SIP domain that a certificate speaks for.
+type Identity struct {
+	Domain string // in the form that Domain returns
+	Source Source
+}
+
+// String returns, for example, "example.com (URI)".
+func (id Identity) String() string { return id.Domain + " (" + id.Source.String() + ")" }
+
+func (id Identity) quoted() string { return quote(id.Domain) + " (" + id.Source.String() + ")" }
+
+// An IgnoredName is a name in a certificate that is not a SIP identity.
+type IgnoredName struct {
+	Name   string // such as "URI:sip:alice@example.com"; the peer's text, unescaped
+	Reason string // for people; the wording may change
+}
+
+// String returns the name, quoted and cut short, with the reason.
+func (n IgnoredName) String() string { return quote(n.Name) + " (" + n.Reason + ")" }
+
+// Identities is [Policy.Identities] under the zero Policy.
+func Identities(cert *x509.Certificate) []Identity { return nameRules{}.identities(cert) }
+
+// Identities returns the SIP domains that cert claims, in order and without
+// repeats (RFC 5922, Section 7.1): the hosts of its sip: URIs that have no
+// user; failing those, its DNS names; and only if it has no subjectAltName at
+// all, its Common Name. It does not verify the certificate. One that is nil, or
+// over the size limit, has no identities.
+func (p Policy) Identities(cert *x509.Certificate) []Identity { return p.nameRules().identities(cert) }
+
+// IgnoredNames returns the names in cert that [Policy.Identities] leaves out,
+// each with the reason.
+func (p Policy) IgnoredNames(cert *x509.Certificate) []IgnoredName {
+	return p.nameRules().ignoredNames(cert)
+}
+
+// nameRules are the parts of a Policy that bear on names.
+type nameRules struct{ wildcards, ipAddresses, noCommonName bool }
+
+func (r nameRules) identities(cert *x509.Certificate) []Identity {
+	var ids []Identity
+	seen := map[string]bool{}
+	r.extract(cert, func(id Identity) {
+		if !seen[id.Domain] {
+			seen[id.Domain] = true
+			ids = append(ids, id)
+		}
+	}, nil)
+	return ids
+}
+
+func (r nameRules) ignoredNames(cert *x509.Certificate) []IgnoredName {
+	var names []IgnoredName
+	r.extract(cert, func(Identity) {}, func(name string, reason error) {
+		names = append(names, IgnoredName{name, reason.Error()})
+	})
+	return names
+}
+
+// Why names are ignored.
+var (
+	errNotSIPScheme  = errors.New("only the sip: scheme names a SIP domain")
+	errUserURI       = errors.New("it names a user, not a domain")
+	errHiddenByURI   = errors.New("a sip: URI takes precedence over DNS names")
+	errHiddenBySAN   = errors.New("the CN counts only without a subjectAltName")
+	errSpellsAddress = errors.New("it spells an IP address")
+	errNotPlainName  = errors.New("a CN must be a plain DNS name")
+	errEarlierCN     = errors.New("only the last CN counts")
+	errNameType      = errors.New("this type of name is never a SIP identity")
+	errIPNotAllowed  = errors.New("an IP address counts only with Policy." + optionIPAddresses)
+	errCNRejected    = errors.New("the policy has " + optionCommonName)
+)
+
+// extract is RFC 5922, Section 7.1. It passes each name in cert either to found
+// or, unless that is nil, to ignored.
+func (r nameRules) extract(cert *x509.Certificate, found func(Identity), ignored func(name string, reason error)) {
+	if cert == nil || len(cert.Raw) > maxChainSize {
+		return
+	}
+	report := func(source Source, name string, h host, err error) {
+		if err == nil {
+			found(Identity{h.text, source})
+		} else if ignored != nil {
+			ignored(source.String()+":"+name, err)
+		}
+	}
+
+	hasURI := false
+	for _, uri := range cert.URIs {
+		if uri == nil {
+			continue
+		}
+		h, err := uriIdentity(uri)
+		name := ""
+		if err == nil {
+			hasURI = true
+		} else if ignored != nil {
+			name = uri.String()
+		}
+		report(SourceURI, name, h, err)
+	}
+	for _, name := range cert.DNSNames {
+		h, err := host{}, errHiddenByURI
+		if !hasURI {
+			h, err = dnsIdentity(name)
+		}
+		report(SourceDNS, name, h, err)
+	}
+	for _, ip := range cert.IPAddresses {
+		addr, ok := netip.AddrFromSlice(ip)
+		h, err := hostOf(addr), errIPNotAllowed
+		if ok && r.ipAddresses {
+			err = nil
+		}
+		report(SourceIP, h.text, h, err)
+	}
+	if cert.Subject.CommonName != "" {
+		h, err := r.commonNameIdentity(cert)
+		report(SourceCommonName, cert.Subject.CommonName, h, err)
+	}
+	if ignored != nil {
+		reportOtherNames(cert, ignored)
+	}
+}
+
+func uriIdentity(uri *url.URL) (host, error) {
+	if !equalFold(uri.Scheme, "sip") {
+		return host{}, errNotSIPScheme
+	}
+	u, err := parseCertificateURI(uri)
+	if u.user != "" {
+		return host{}, errUserURI
+	}
+	return u.host, err
+}
+
+// parseCertificateURI reads a sip: or sips: URI that net/url has taken apart by
+// the web's rules. It cuts at "?" and "#", which a SIP user may hold, so the
+// pieces are joined again to find an "@" in any of them.
+func parseCertificateURI(uri *url.URL) (u sipURI, err error) {
+	text := uri.Opaque
+	if text == "" || uri.RawQuery != "" || uri.Fragment != "" {
+		_, text, _ = strings.Cut(uri.String(), ":")
+	}
+	if !isASCII(text) {
+		return u, errors.New("the URI is not ASCII")
+	}
+	err = u.parseAfterScheme(text)
+	return u, err
+}
+
+func dnsIdentity(name string) (host, error) {
+	h, err := parseASCIIHost(name)
+	switch {
+	case err != nil:
+		return parseName(name) // says what is wrong with it as a name, not as an address
+	case h.addr.IsValid():
+		return host{}, errSpellsAddress
+	}
+	return h, nil
+}
+
+func (r nameRules) commonNameIdentity(cert *x509.Certificate) (host, error) {
+	if hasSubjectAltName(cert) {
+		return host{}, errHiddenBySAN
+	}
+	h, err := dnsIdentity(cert.Subject.CommonName)
+	switch {
+	case err != nil:
+		return host{}, err
+	case !h.isPlainName() || strings.Contains("."+h.text, ".-") || strings.Contains(h.text+".", "-."):
+		return host{}, errNotPlainName
+	case r.noCommonName:
+		return host{}, errCNRejected
+	}
+	return h, nil
+}
+
+var (
+	oidCommonName     = asn1.ObjectIdentifier{2, 5, 4, 3}
+	oidSubjectAltName = asn1.ObjectIdentifier{2, 5, 29, 17}
+)
+
+// hasSubjectAltName looks for the extension itself, because crypto/x509 drops
+// the types of name that it does not know. The slices count too, for the sake
+// of a Certificate that was built and not parsed.
+func hasSubjectAltName(cert *x509.Certificate) bool {
+	if len(cert.URIs)+len(cert.DNSNames)+len(cert.IPAddresses)+len(cert.EmailAddresses) > 0 {
+		return true
+	}
+	_, ok := extension(cert, oidSubjectAltName)
+	return ok
+}
+
+func extension(cert *x509.Certificate, oid asn1.ObjectIdentifier) (value []byte, ok bool) {
+	i := slices.IndexFunc(cert.Extensions, func(e pkix.Extension) bool { return e.Id.Equal(oid) })
+	if i < 0 {
+		return nil, false
+	}
+	return cert.Extensions[i].Value, true
+}

@@ -1,0 +1,66 @@
+package siptrust
+
+import (
+	"crypto/x509"
+	"encoding/asn1"
+	"errors"
+	"fmt"
+	"slices"
+)
+
+// ErrKeyUsage reports a chain whose extended key usage rules out the peer's role.
+var ErrKeyUsage = errors.New("siptrust: certificate is not for this use")
+
+var (
+	oidExtKeyUsage = asn1.ObjectIdentifier{2, 5, 29, 37}
+	oidSIPDomain   = asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 3, 20} // RFC 5924, Section 4.1
+)
+
+// checkUsage applies RFC 5924, Section 5, to every certificate of the chain, as
+// crypto/x509 does for the usages that it knows. It departs from that section
+// in taking the role's own usage as well: nearly all deployed certificates have
+// only that.
+func (p Policy) checkUsage(chain []*x509.Certificate, role x509.ExtKeyUsage) error {
+	if i := p.firstUnfit(chain, role); i >= 0 {
+		lenient, option := p, ""
+		if lenient.AllowServerAuthClients = true; lenient.firstUnfit(chain, role) < 0 {
+			option = optionServerAuth
+		}
+		return fmt.Errorf("%w: wanted %v, sipDomain or anyExtendedKeyUsage, but %s lists [%s]%s",
+			ErrKeyUsage, role, describe(chain, i), listUsages(chain[i]), optionHint(option))
+	}
+	if p.RequireSIPUsage && !hasSIPUsage(chain[0]) {
+		return fmt.Errorf("%w: wanted sipDomain, but the leaf lists [%s]%s",
+			ErrKeyUsage, listUsages(chain[0]), optionHint(optionSIPUsage))
+	}
+	return nil
+}
+
+// firstUnfit is the index of the first certificate that rules out the role, or -1.
+func (p Policy) firstUnfit(chain []*x509.Certificate, role x509.ExtKeyUsage) int {
+	return slices.IndexFunc(chain, func(cert *x509.Certificate) bool {
+		// The extension decides, not the slices: an empty list allows nothing.
+		if _, restricted := extension(cert, oidExtKeyUsage); !restricted {
+			return false
+		}
+		return !hasSIPUsage(cert) && !slices.ContainsFunc(cert.ExtKeyUsage, func(usage x509.ExtKeyUsage) bool {
+			return usage == role || usage == x509.ExtKeyUsageAny ||
+				usage == x509.ExtKeyUsageServerAuth && p.AllowServerAuthClients
+		})
+	})
+}
+
+func hasSIPUsage(cert *x509.Certificate) bool {
+	return slices.ContainsFunc(cert.UnknownExtKeyUsage, oidSIPDomain.Equal)
+}
+
+func listUsages(cert *x509.Certificate) string {
+	var names []string
+	for _, usage := range cert.ExtKeyUsage {
+		names = append(names, usage.String())
+	}
+	for _, oid := range cert.UnknownExtKeyUsage {
+		names = append(names, oid.String())
+	}
+	return listSome(names, quote)
+}
