@@ -2,6 +2,12 @@ module github.com/siptrust/siptrust
 
 go 1.26.0
 
-require golang.org/x/net v0.64.0
+require (
+	github.com/stretchr/testify v1.12.1
+	golang.org/x/net v0.64.0
+)
 
-require golang.org/x/text v0.44.0 // indirect
+require (
+	go.yaml.in/yaml/v3 v3.0.5 // indirect
+	golang.org/x/text v0.44.0 // indirect
+)

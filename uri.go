@@ -128,7 +128,8 @@ func (u *sipURI) parseHostPort(s string) (err error) {
 	return err
 }
 
-// withoutPassword hides the password of a URI or URL that is about to be logged.
+// withoutPassword hides the password of a URI or URL that is about to be
+// logged. The text may be malformed, so it errs towards hiding a user.
 func withoutPassword(s string) string {
 	at := strings.LastIndexByte(s, '@')
 	if at < 0 {
@@ -137,6 +138,9 @@ func withoutPassword(s string) string {
 	scheme, userinfo, _ := strings.Cut(s[:at], ":")
 	if user, _, ok := strings.Cut(userinfo, ":"); ok {
 		return scheme + ":" + user + ":xxxxx" + s[at:]
+	}
+	if _, isSIP := new(sipURI).cutScheme(strings.TrimLeft(s, "< ")); userinfo != "" && !isSIP {
+		return scheme + ":xxxxx" + s[at:]
 	}
 	return s
 }

@@ -1,0 +1,131 @@
+package siptrust
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"errors"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/siptrust/siptrust/internal/testpki"
+)
+
+func TestPinnedLeaf(t *testing.T) {
+	spec := testpki.Spec{Names: of("URI:sip:example.com")}
+	pinned := testpki.SelfSigned(spec)
+	p := Policy{Roots: pinned.Pool()}
+	require.NoError(t, dial(t, p, "example.com", pinned, tls.VersionTLS13))
+	require.ErrorIs(t, dial(t, p, "other.example", pinned, tls.VersionTLS13), ErrDomainMismatch)
+	require.ErrorIs(t, dial(t, p, "example.com", testpki.SelfSigned(spec), tls.VersionTLS13), ErrUntrustedChain)
+	require.ErrorIs(t, dial(t, p, "other.example", pinned.Leaf("URI:sip:other.example"), tls.VersionTLS13), ErrUntrustedChain)
+}
+
+func TestSystemRootsDoNotTrustTheTestRoot(t *testing.T) {
+	_, err := Policy{}.AuthenticateServer(root.Leaf("DNS:example.com").State(), "example.com")
+	require.ErrorIs(t, err, ErrUntrustedChain)
+}
+
+func TestChainErrorKeepsItsCause(t *testing.T) {
+	name := "CN:line\nbreak" + strings.Repeat("x", 2000)
+	state := testpki.NewRoot("Other").Leaf("DNS:example.com").State()
+	_, err := trusting(Policy{}).AuthenticateServer(state, "example.com")
+	require.ErrorAs(t, err, new(x509.UnknownAuthorityError))
+
+	text := clipped(errors.New(name)).Error()
+	assert.NotContains(t, text, "\n")
+	assert.Less(t, len(text), 500)
+}
+
+func TestNoCertificate(t *testing.T) {
+	for _, chain := range of(nil, of[*x509.Certificate](nil), of(root.Certificate, nil)) {
+		_, err := trusting(Policy{}).AuthenticateServer(tls.ConnectionState{PeerCertificates: chain}, "example.com")
+		require.ErrorIs(t, err, ErrNoCertificate)
+	}
+}
+
+func TestVerificationLeavesTheCertificateAlone(t *testing.T) {
+	leaf := root.Leaf("URI:sip:example.com", "URI:https://example.com")
+	peer, err := trusting(Policy{}).AuthenticateClient(leaf.State())
+	require.NoError(t, err)
+	assert.Equal(t, testpki.Must(x509.ParseCertificate(leaf.Raw)), leaf.Certificate)
+	assert.Same(t, leaf.Certificate, peer.Chain[0])
+}
+
+// crossSigned is a leaf for example.com with one path to root for each edit.
+func crossSigned(edits ...func(*x509.Certificate)) tls.ConnectionState {
+	key := root.Leaf().Key
+	var ca *testpki.Cert
+	var cas []*x509.Certificate
+	for _, edit := range edits {
+		ca = root.Issue(testpki.Spec{Names: of("CN:Cross"), CA: true, Key: key, Edit: edit})
+		cas = append(cas, ca.Certificate)
+	}
+	return tls.ConnectionState{PeerCertificates: append(of(ca.Leaf("URI:sip:example.com").Certificate), cas...)}
+}
+
+func TestOnePathMustPassEveryCheck(t *testing.T) {
+	wrongUsage := func(c *x509.Certificate) { c.ExtKeyUsage = clientAuth }
+	wrongName := func(c *x509.Certificate) { c.PermittedDNSDomains = of("other.example") }
+	p := trusting(Policy{})
+
+	_, err := p.AuthenticateServer(crossSigned(wrongUsage, wrongName), "example.com")
+	assert.True(t, errors.Is(err, ErrKeyUsage) || errors.Is(err, ErrNameConstraint), err)
+
+	state := crossSigned(wrongUsage, nil, wrongName)
+	peer, err := p.AuthenticateServer(state, "example.com")
+	require.NoError(t, err)
+	assert.Same(t, state.PeerCertificates[2], peer.Chain[1])
+}
+
+func TestExtendedKeyUsage(t *testing.T) {
+	issue := func(ca *testpki.Cert, spec testpki.Spec) *testpki.Cert {
+		spec.Names = of("URI:sip:example.com", "CN:"+ca.Subject.CommonName+"+")
+		return ca.Issue(spec)
+	}
+	leaf := func(spec testpki.Spec) *testpki.Cert { return issue(root, spec) }
+	under := func(ca, spec testpki.Spec) *testpki.Cert { ca.CA = true; return issue(issue(root, ca), spec) }
+	var (
+		none   = testpki.Spec{}
+		sip    = testpki.Spec{SIPUsage: true}
+		server = testpki.Spec{Usage: serverAuth}
+		client = testpki.Spec{Usage: clientAuth}
+		anyUse = testpki.Spec{Usage: of(x509.ExtKeyUsageAny)}
+		email  = testpki.Spec{Usage: of(x509.ExtKeyUsageEmailProtection)}
+		empty  = testpki.Spec{Edit: func(c *x509.Certificate) {
+			c.ExtraExtensions = of(pkix.Extension{Id: oidExtKeyUsage, Value: []byte{0x30, 0}})
+		}}
+	)
+	for _, tt := range []struct {
+		name               string
+		cert               *testpki.Cert
+		policy             Policy
+		asServer, asClient error
+		says               string
+	}{
+		{"none", leaf(none), Policy{}, nil, nil, ""},
+		{"sipDomain", leaf(sip), Policy{}, nil, nil, ""},
+		{"any", leaf(anyUse), Policy{}, nil, nil, ""},
+		{"serverAuth", leaf(server), Policy{}, nil, ErrKeyUsage, "AllowServerAuthClients"},
+		{"clientAuth", leaf(client), Policy{AllowServerAuthClients: true}, ErrKeyUsage, nil, "clientAuth"},
+		{"email", leaf(email), Policy{AllowServerAuthClients: true}, ErrKeyUsage, ErrKeyUsage, "emailProtection"},
+		{"an empty list", leaf(empty), Policy{}, ErrKeyUsage, ErrKeyUsage, "lists []"},
+		{"under an email CA", under(email, sip), Policy{}, ErrKeyUsage, ErrKeyUsage, "the CA"},
+		{"any under an email CA", under(email, anyUse), Policy{}, ErrKeyUsage, ErrKeyUsage, "the CA"},
+		{"email under a CA for anything", under(anyUse, email), Policy{}, ErrKeyUsage, ErrKeyUsage, "the leaf"},
+		{"under a SIP CA", under(sip, none), Policy{}, nil, nil, ""},
+		{"under a web CA", under(server, server), Policy{AllowServerAuthClients: true}, nil, nil, ""},
+		{"required and present", leaf(sip), Policy{RequireSIPUsage: true}, nil, nil, ""},
+		{"required and absent", leaf(none), Policy{RequireSIPUsage: true}, ErrKeyUsage, ErrKeyUsage, "RequireSIPUsage"},
+		{"required, and any is not it", leaf(anyUse), Policy{RequireSIPUsage: true}, ErrKeyUsage, ErrKeyUsage, "RequireSIPUsage"},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			p := trusting(tt.policy)
+			requireVerdict(t, dial(t, p, "example.com", tt.cert, tls.VersionTLS13), tt.asServer, tt.says)
+			requireVerdict(t, accept(t, p, AllowAny(), tt.cert, tls.VersionTLS13).Err, tt.asClient, tt.says)
+		})
+	}
+}

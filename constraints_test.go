@@ -1,0 +1,106 @@
+package siptrust
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+	"net"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/siptrust/siptrust/internal/testpki"
+)
+
+// constrained describes a CA by rules such as "+DNS:x" (permitted) and "-URI:.x"
+// (excluded).
+func constrained(rules string) testpki.Spec {
+	return testpki.Spec{Names: of("CN:CA " + rules), CA: true, Edit: func(c *x509.Certificate) {
+		names := map[string]*[]string{"+DNS": &c.PermittedDNSDomains, "-DNS": &c.ExcludedDNSDomains,
+			"+URI": &c.PermittedURIDomains, "-URI": &c.ExcludedURIDomains}
+		ranges := map[string]*[]*net.IPNet{"+IP": &c.PermittedIPRanges, "-IP": &c.ExcludedIPRanges}
+		for rule := range strings.FieldsSeq(rules) {
+			kind, value, _ := strings.Cut(rule, ":")
+			if _, network, err := net.ParseCIDR(value); err == nil {
+				*ranges[kind] = append(*ranges[kind], network)
+			} else {
+				*names[kind] = append(*names[kind], value)
+			}
+		}
+	}}
+}
+
+func TestNameConstraints(t *testing.T) {
+	for _, tt := range []struct{ name, rules, names, refusal string }{
+		{"DNS permits the host", "+DNS:a.example", "URI:sip:a.example", ""},
+		{"DNS permits a subdomain", "+DNS:A.Example", "URI:sip:x.a.example", ""},
+		{"DNS binds a URI", "+DNS:a.example", "URI:sip:b.example", "not within"},
+		{"labels are whole", "+DNS:a.example", "URI:sip:nota.example", "not within"},
+		{"a dot means subdomains only", "+DNS:.a.example", "URI:sip:a.example", "not within"},
+		{"URI permits the host", "+URI:a.example", "URI:sip:a.example:5061", ""},
+		{"URI is that host alone", "+URI:a.example", "URI:sip:x.a.example", "not within"},
+		{"URI with a dot", "+URI:.a.example", "URI:sip:x.a.example", ""},
+		{"permitted URIs replace permitted DNS", "+URI:a.example +DNS:b.example", "URI:sip:a.example", ""},
+		{"and DNS then permits no URI", "+URI:a.example +DNS:b.example", "URI:sip:b.example", "not within"},
+		{"excluded DNS", "+URI:.a.example -DNS:x.a.example", "URI:sip:y.x.a.example", "excluded"},
+		{"excluded URI", "+DNS:a.example -URI:x.a.example", "URI:sip:X.a.example.", "excluded"},
+		{"beside an excluded name", "-DNS:b.example", "URI:sip:a.example", ""},
+		{"every URI is bound", "+DNS:a.example", "URI:sip:a.example URI:sip:b.example", "not within"},
+		{"a sips URI is bound", "+DNS:a.example", "DNS:a.example URI:sips:b.example", "not within"},
+		{"a user's URI is bound", "+DNS:a.example", "DNS:a.example URI:sip:a.example?@b.example", "not within"},
+		{"an unreadable URI", "+DNS:a.example", "DNS:a.example URI:sip://a.example", "cannot be checked"},
+		{"Go still binds other URIs", "+URI:a.example", "URI:sip:a.example URI:https://b.example", "b.example"},
+		{"Go still binds DNS names", "+DNS:a.example", "URI:sip:a.example DNS:b.example", "b.example"},
+		{"CN inside", "+DNS:a.example", "CN:a.example", ""},
+		{"CN outside", "+DNS:a.example", "CN:b.example", "not within"},
+		{"an unused CN is free", "+DNS:a.example", "URI:sip:a.example CN:b.example", ""},
+		{"an address under permitted names", "+DNS:a.example", "URI:sip:192.0.2.1", "cannot meet"},
+		{"an address under excluded names", "-URI:a.example", "URI:sip:[2001:db8::1]", "cannot meet"},
+		{"an address in range", "+IP:192.0.2.0/24", "URI:sip:192.0.2.1", ""},
+		{"an address out of range", "+IP:192.0.2.0/24", "URI:sip:198.51.100.1", "not within"},
+		{"an excluded address", "-IP:192.0.2.0/24", "URI:sip:[::ffff:192.0.2.1]", "excluded"},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			var want error
+			if tt.refusal != "" {
+				want = ErrNameConstraint
+			}
+			names := strings.Fields(tt.names)
+			leaf := root.Issue(constrained(tt.rules)).Leaf(names...)
+			aus := Identities(leaf.Certificate)[0].Domain
+			requireVerdict(t, dial(t, trusting(Policy{}), aus, leaf, tls.VersionTLS13), want, tt.refusal)
+			requireVerdict(t, accept(t, trusting(Policy{}), AllowAny(), leaf, tls.VersionTLS12).Err, want, tt.refusal)
+
+			// The same rules on the root, above a CA that has none.
+			top := testpki.SelfSigned(constrained(tt.rules))
+			leaf = top.Issue(constrained("")).Leaf(names...)
+			requireVerdict(t, dial(t, Policy{Roots: top.Pool()}, aus, leaf, tls.VersionTLS13), want, tt.refusal)
+		})
+	}
+}
+
+func TestConstraintsBindAnIntermediatesURI(t *testing.T) {
+	top := root.Issue(constrained("+DNS:a.example"))
+	for name, want := range map[string]error{"URI:sip:a.example": nil, "URI:sip:b.example": ErrNameConstraint} {
+		leaf := top.Issue(testpki.Spec{Names: of("CN:Sub", name), CA: true}).Leaf("URI:sip:a.example")
+		requireVerdict(t, dial(t, trusting(Policy{}), "a.example", leaf, tls.VersionTLS13), want)
+	}
+}
+
+func TestWildcardCannotReachAnExcludedName(t *testing.T) {
+	leaf := root.Issue(constrained("-DNS:x.a.example")).Leaf("DNS:*.a.example")
+	require.ErrorIs(t, dial(t, trusting(Policy{AllowWildcards: true}), "x.a.example", leaf, tls.VersionTLS13), ErrNameConstraint)
+}
+
+func TestConstrainedAddressesAreBounded(t *testing.T) {
+	var names []string
+	for i := range maxConstrainedAddresses + 1 {
+		names = append(names, fmt.Sprint("URI:sip:192.0.2.", i))
+	}
+	ca := root.Issue(constrained("+IP:192.0.2.0/24"))
+	_, err := trusting(Policy{}).AuthenticateClient(ca.Leaf(names[1:]...).State())
+	require.NoError(t, err)
+	_, err = trusting(Policy{}).AuthenticateClient(ca.Leaf(names...).State())
+	require.ErrorIs(t, err, ErrTooLarge)
+}
