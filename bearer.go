@@ -1,0 +1,133 @@
+package siptrust
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+)
+
+// ErrNotBearer reports a header value that has only other schemes, such as Digest.
+var ErrNotBearer = errors.New("siptrust: not the Bearer scheme")
+
+// A Challenge is a Bearer challenge in a WWW-Authenticate or Proxy-Authenticate
+// header (RFC 8898, Section 4). An empty field is an absent parameter.
+type Challenge struct {
+	Realm       string
+	Scope       string // the least scope that will do; names separated by spaces
+	AuthzServer string // where to get a token; see TrustedServers before going there
+	ErrorCode   string // why a token was refused: "invalid_token" or "invalid_scope"
+
+	Params []ChallengeParam // the other parameters, in order
+}
+
+// A ChallengeParam is a parameter for which [Challenge] has no field, such as
+// error_description. Its name is as the peer wrote it, in any case.
+type ChallengeParam struct{ Name, Value string }
+
+// field returns the field for a parameter, with a bit of its own, or nil.
+func (c *Challenge) field(name string) (*string, uint8) {
+	switch {
+	case equalFold(name, "realm"):
+		return &c.Realm, 1
+	case equalFold(name, "scope"):
+		return &c.Scope, 2
+	case equalFold(name, "authz_server"):
+		return &c.AuthzServer, 4
+	case equalFold(name, "error"):
+		return &c.ErrorCode, 8
+	}
+	return nil, 0
+}
+
+// ParseChallenge returns the first Bearer challenge in a header value, or
+// [ErrNotBearer] if there is none. To answer a response, use
+// [ChallengeChooser.Choose], which also checks whom the challenge names.
+//
+// It reads what peers send: any case, folded lines, unquoted values, other
+// schemes in the same value, no authz_server. It refuses what is ambiguous with
+// [ErrMalformedHeader]: a repeated parameter, an open quote, a bare line break.
+func ParseChallenge(value string) (Challenge, error) {
+	if len(value) > maxValueSize {
+		return Challenge{}, errSize("a header value", len(value), maxValueSize)
+	}
+	var (
+		r         = headerReader{s: value}
+		item      authItem
+		challenge Challenge
+		found     bool
+	)
+	for {
+		ok, err := r.authItem(&item)
+		switch {
+		case err != nil:
+			return Challenge{}, errUnreadable(&item, found, err)
+		case !ok && found:
+			return challenge, nil
+		case !ok:
+			return Challenge{}, ErrNotBearer
+		case !found && item.isBearer():
+			if challenge, err = item.challenge(); err != nil {
+				return Challenge{}, err
+			}
+			found = true
+		}
+	}
+}
+
+func (item *authItem) challenge() (Challenge, error) {
+	switch {
+	case item.fault != nil:
+		return Challenge{}, fmt.Errorf("%w: %w", ErrMalformedHeader, item.fault)
+	case item.token68 != "" && item.isBearer():
+		return Challenge{}, fmt.Errorf("%w: a Bearer challenge has parameters of the form name=value, and no token", ErrMalformedHeader)
+	}
+	return item.params, nil
+}
+
+// RFC 6749, Appendix A: NQCHAR, for a scope; with space, for an error.
+func isScopeName(s string) bool { return isErrorCode(s) && !strings.Contains(s, " ") }
+
+func isErrorCode(s string) bool {
+	return quotedChars.spells(s) && isASCII(s) && !strings.Contains(s, "\t")
+}
+
+// HeaderValue writes the challenge as the grammar says. AuthzServer must be an
+// https URL. A field that cannot be written, such as one with a line break, is
+// [ErrMalformedHeader]: no field can add a parameter or a header.
+func (c Challenge) HeaderValue() (string, error) {
+	w := authWriter{next: "Bearer "}
+	if c.Realm != "" {
+		w.param("realm", c.Realm)
+	}
+	if c.Scope != "" {
+		for name := range strings.SplitSeq(c.Scope, " ") {
+			if !isScopeName(name) {
+				w.refuse("the scope %s is not names separated by single spaces (RFC 6749, Section 3.3)", quote(c.Scope))
+				break
+			}
+		}
+		w.param("scope", c.Scope)
+	}
+	if _, err := canonicalServer(c.AuthzServer); err != nil {
+		return "", fmt.Errorf("%w: authz_server: %w", ErrMalformedHeader, err)
+	}
+	w.param("authz_server", c.AuthzServer)
+	if c.ErrorCode != "" {
+		if !isErrorCode(c.ErrorCode) {
+			w.refuse("the error code %s has a character that RFC 6749, Section 5.2, rules out", quote(c.ErrorCode))
+		}
+		w.param("error", c.ErrorCode)
+	}
+	var written authItem
+	for _, p := range c.Params {
+		if field, _ := c.field(p.Name); field != nil {
+			w.refuse("the parameter %s belongs in its own field", quote(p.Name))
+		} else if !tokenChars.spells(p.Name) {
+			w.refuse("the parameter name %s is not a token", quote(p.Name))
+		} else if !written.set(p.Name, p.Value) {
+			w.refuse("the parameter %s is repeated", quote(p.Name))
+		}
+		w.param(p.Name, p.Value)
+	}
+	return w.value()
+}

@@ -1,0 +1,156 @@
+package siptrust
+
+import (
+	"fmt"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+const as = "https://as.example.com/"
+
+var challengeCases = []struct {
+	name, value string
+	want        Challenge
+}{
+	{"the four parameters", `Bearer realm="r", scope="a b", authz_server="` + as + `", error="invalid_token"`,
+		Challenge{Realm: "r", Scope: "a b", AuthzServer: as, ErrorCode: "invalid_token"}},
+	{"comma in a scope", `Bearer scope="a:pull,push"`, Challenge{Scope: "a:pull,push"}},
+	{"a scope that is a comma", `Bearer scope=","`, Challenge{Scope: ","}},
+	{"a name that ends like another", `Bearer error_scope="x", scope="y"`, Challenge{Scope: "y", Params: []ChallengeParam{{"error_scope", "x"}}}},
+	{"escaped quote", `Bearer realm="a\"b, c"`, Challenge{Realm: `a"b, c`}},
+	{"escaped backslash", `Bearer realm="a\\", scope="\b"`, Challenge{Realm: `a\`, Scope: "b"}},
+	{"a parameter inside a value", `Bearer realm="a, scope=\"x\""`, Challenge{Realm: `a, scope="x"`}},
+	{"any case", `BEARER Realm="a"`, Challenge{Realm: "a"}},
+	{"folded after a comma", "Bearer realm=\"a\",\r\n\tscope=\"b\"", Challenge{Realm: "a", Scope: "b"}},
+	{"folded with LF, and in a value", "Bearer\n realm=\"a\r\n  b\"", Challenge{Realm: "a b"}},
+	{"white space", ` Bearer  realm = "a" , scope	= b `, Challenge{Realm: "a", Scope: "b"}},
+	{"UTF-8", `Bearer realm="Büro ☎"`, Challenge{Realm: "Büro ☎"}},
+	{"unquoted", `Bearer realm=a,authz_server=` + as + `?x=1,scope=b`, Challenge{Realm: "a", Scope: "b", AuthzServer: as + "?x=1"}},
+	{"the quoted name of Figure 1", `Bearer "authz_server"="` + as + `"`, Challenge{AuthzServer: as}},
+	{"empty elements", `, Bearer ,realm="a",, ,scope="b",`, Challenge{Realm: "a", Scope: "b"}},
+	{"other schemes before", `Negotiate YII=, NTLM, Digest realm="d", qop=auth,auth-int, nonce="Bearer x", Bearer realm="a"`, Challenge{Realm: "a"}},
+	{"other schemes after", `Bearer realm="a", Digest realm="d", scope="x", scope="y"`, Challenge{Realm: "a"}},
+	{"the first of two", `Bearer realm=a,Bearer realm="b"`, Challenge{Realm: "a"}},
+	{"no parameters", `Bearer`, Challenge{}},
+	{"others in order", `Bearer Z=1, a=""`, Challenge{Params: []ChallengeParam{{"Z", "1"}, {"a", ""}}}},
+}
+
+var badChallengeCases = []struct {
+	name, value string
+	want        error
+	says        string
+}{
+	{"empty", ``, ErrNotBearer, ""},
+	{"Bearerabc", `Bearerabc`, ErrNotBearer, ""},
+	{"Digest", `Digest realm="Bearer"`, ErrNotBearer, ""},
+	{"broken Digest", `Digest realm="a, Bearer`, ErrNotBearer, "closing quote"},
+	{"no scheme", `="a"`, ErrMalformedHeader, "a scheme"},
+	{"with the header's name", `WWW-Authenticate: Bearer realm="a"`, ErrMalformedHeader, "header's name"},
+	{"no space", `Bearer"realm"="a"`, ErrMalformedHeader, "a space"},
+	{"authz_server twice", `Bearer authz_server="` + as + `", AUTHZ_SERVER="https://evil.example"`, ErrMalformedHeader, "authz_server is repeated"},
+	{"twice, first empty", `Bearer realm="", "realm"="b"`, ErrMalformedHeader, "repeated"},
+	{"another parameter twice", `Bearer x=1, X=1`, ErrMalformedHeader, "repeated"},
+	{"open quote", `Bearer realm="a`, ErrMalformedHeader, "closing quote"},
+	{"open quote in a name", `Bearer "realm=a`, ErrMalformedHeader, "closing quote"},
+	{"escaped closing quote", `Bearer realm="a\"`, ErrMalformedHeader, "closing quote"},
+	{"open quote in a later scheme", `Bearer realm="a", Digest realm="b`, ErrMalformedHeader, "closing quote"},
+	{"bare line break", "Bearer realm=\"a\",\r\nscope=\"b\"", ErrMalformedHeader, "bare line break"},
+	{"line break in a value", "Bearer realm=\"a\nb\"", ErrMalformedHeader, "bare line break"},
+	{"escaped line break", "Bearer realm=\"a\\\nb\"", ErrMalformedHeader, "bare line break"},
+	{"NUL", "Bearer realm=\"a\x00\"", ErrMalformedHeader, "control character"},
+	{"invalid UTF-8", "Bearer realm=\"\xff\"", ErrMalformedHeader, "UTF-8"},
+	{"missing comma", `Bearer realm="a" scope="b"`, ErrMalformedHeader, "a comma"},
+	{"unquoted space", `Bearer scope=a b`, ErrMalformedHeader, "a comma"},
+	{"unquoted comma", `Bearer scope=a:pull,push`, ErrMalformedHeader, "needs quotes"},
+	{"no value", `Bearer realm="a", scope=`, ErrMalformedHeader, "value"},
+	{"no name", `Bearer realm="a", =b`, ErrMalformedHeader, "name"},
+	{"a name that is no token", `Bearer "a b"=c`, ErrMalformedHeader, "name"},
+	{"words", `Bearer a b`, ErrMalformedHeader, "a parameter"},
+	{"a token", `Bearer abc`, ErrMalformedHeader, "no token"},
+}
+
+func TestParseChallenge(t *testing.T) {
+	for _, tt := range challengeCases {
+		t.Run(tt.name, func(t *testing.T) {
+			got, err := ParseChallenge(tt.value)
+			require.NoError(t, err)
+			assert.Equal(t, tt.want, got)
+		})
+	}
+}
+
+func TestParseChallengeRefuses(t *testing.T) {
+	for _, tt := range badChallengeCases {
+		t.Run(tt.name, func(t *testing.T) {
+			got, err := ParseChallenge(tt.value)
+			requireVerdict(t, err, tt.want, tt.says)
+			assert.Zero(t, got)
+		})
+	}
+}
+
+func TestChallengeHeaderValue(t *testing.T) {
+	got, err := Challenge{`a"b\`, "x y", as, "invalid_scope", []ChallengeParam{{"note", `", error="x`}}}.HeaderValue()
+	require.NoError(t, err)
+	assert.Equal(t, `Bearer realm="a\"b\\", scope="x y", authz_server="`+as+`", error="invalid_scope", note="\", error=\"x"`, got)
+}
+
+func TestChallengeHeaderValueRefuses(t *testing.T) {
+	with := func(params ...ChallengeParam) Challenge { return Challenge{AuthzServer: as, Params: params} }
+	for name, c := range map[string]Challenge{
+		"no server":             {Realm: "a"},
+		"http server":           {AuthzServer: "http://as.example.com"},
+		"quote in the server":   {AuthzServer: as + `", x="`},
+		"CR LF in the realm":    {AuthzServer: as, Realm: "a\r\nVia: x"},
+		"a fold in the realm":   {AuthzServer: as, Realm: "a\r\n b"},
+		"NEL in the realm":      {AuthzServer: as, Realm: "a\u0085"},
+		"invalid UTF-8":         {AuthzServer: as, Realm: "\xff"},
+		"quote in the scope":    {AuthzServer: as, Scope: `a"`},
+		"two spaces in a scope": {AuthzServer: as, Scope: "a  b"},
+		"tab in a scope":        {AuthzServer: as, Scope: "a\tb"},
+		"non-ASCII error":       {AuthzServer: as, ErrorCode: "é"},
+		"line break in a value": with(ChallengeParam{"x", "\n"}),
+		"name that is no token": with(ChallengeParam{`x="1", y`, "2"}),
+		"empty name":            with(ChallengeParam{"", "2"}),
+		"name of a field":       with(ChallengeParam{"Realm", "b"}),
+		"repeated name":         with(ChallengeParam{"x", "1"}, ChallengeParam{"X", "2"}),
+	} {
+		t.Run(name, func(t *testing.T) {
+			got, err := c.HeaderValue()
+			require.ErrorIs(t, err, ErrMalformedHeader)
+			assert.Empty(t, got)
+		})
+	}
+}
+
+var awkwardPieces = of("a", "B", "a", "é", " ", "\t", `"`, `\`, ",", "=", "Bearer ", `, realm="x"`, "\r\n", "\x00")
+
+func TestWhatIsWrittenReadsBack(t *testing.T) {
+	rng := seeded(1)
+	challenges, credentials := 0, 0
+	for range 20000 {
+		text := func() string { return randomText(rng, 4, awkwardPieces...) }
+		c := Challenge{text(), pick(rng, "", "a b,c", text()), pick(rng, as, as+text()), pick(rng, "", "invalid_token", text()), nil}
+		for i := range rng.IntN(3) {
+			c.Params = append(c.Params, ChallengeParam{pick(rng, fmt.Sprint("p", i), text()), text()})
+		}
+		if value, err := c.HeaderValue(); err == nil {
+			challenges++
+			require.NotRegexp(t, "[\r\n\x00]", value)
+			got, err := ParseChallenge(value)
+			require.NoError(t, err, value)
+			require.Equal(t, c, got)
+		}
+		k := Credentials{randomText(rng, 4, "token", "realm", "a", "-._~+/", "=", text()), text()}
+		if value, err := k.HeaderValue(); err == nil {
+			credentials++
+			require.NotRegexp(t, "[\r\n\x00]", value)
+			got, err := ParseCredentials(value)
+			require.NoError(t, err, value)
+			require.Equal(t, k, got, value)
+		}
+	}
+	assert.Greater(t, min(challenges, credentials), 2000)
+}
