@@ -150,7 +150,9 @@ func (c *Cert) KeyPEM() []byte {
 }
 
 // ECKey returns a new key on the curve.
-func ECKey(curve elliptic.Curve) *ecdsa.PrivateKey { return Must(ecdsa.GenerateKey(curve, rand.Reader)) }
+func ECKey(curve elliptic.Curve) *ecdsa.PrivateKey {
+	return Must(ecdsa.GenerateKey(curve, rand.Reader))
+}
 
 // RSAKey returns a new 2048-bit key.
 func RSAKey() *rsa.PrivateKey { return Must(rsa.GenerateKey(rand.Reader, 2048)) }

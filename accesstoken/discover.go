@@ -1,0 +1,74 @@
+package accesstoken
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strings"
+)
+
+// Metadata is what an authorization server says of itself (RFC 8414). Each URL
+// is https, or empty if the server has no such endpoint.
+type Metadata struct {
+	Issuer           string `json:"issuer"`
+	JWKSURL          string `json:"jwks_uri"`               // for JWTConfig
+	IntrospectionURL string `json:"introspection_endpoint"` // for IntrospectionConfig
+	TokenURL         string `json:"token_endpoint"`         // for a client's oauth2.Endpoint
+	AuthURL          string `json:"authorization_endpoint"` // likewise
+}
+
+// Discover fetches the metadata of an issuer, from RFC 8414's location or else
+// from OpenID Connect's. A nil client is [http.DefaultClient]. The metadata must
+// name exactly this issuer, or the error is [siptrust.ErrConfig].
+//
+// The issuer must come from your configuration, or have passed
+// [siptrust.TrustedServers.Check].
+func Discover(ctx context.Context, client *http.Client, issuer string) (Metadata, error) {
+	issuer = strings.TrimSpace(issuer)
+	if err := checkURL("the issuer", issuer); err != nil {
+		return Metadata{}, misconfigured(err)
+	}
+	u, err := url.Parse(issuer)
+	if err != nil || u.RawQuery != "" || ctx == nil {
+		return Metadata{}, misconfigured(errors.New("discovery needs a context, and an issuer without a query"))
+	}
+	origin, path := "https://"+u.Host, strings.TrimSuffix(u.EscapedPath(), "/")
+
+	var failures []error
+	for _, location := range []string{
+		origin + "/.well-known/oauth-authorization-server" + path,
+		origin + path + "/.well-known/openid-configuration",
+	} {
+		e, err := newEndpoint("the issuer", location, client, 0)
+		if err != nil {
+			return Metadata{}, misconfigured(err)
+		}
+		metadata, err := getJSON[Metadata](ctx, e)
+		if err == nil && metadata.Issuer == "" {
+			err = fmt.Errorf("the answer from %s names no issuer", location)
+		}
+		if err != nil {
+			failures = append(failures, err)
+			continue
+		}
+		if err := metadata.check(issuer); err != nil {
+			return Metadata{}, misconfigured(fmt.Errorf("the metadata at %s: %w", location, err))
+		}
+		return metadata, nil
+	}
+	return Metadata{}, unavailable(fmt.Errorf("no metadata: %w; %w", failures[0], failures[1]))
+}
+
+func (m Metadata) check(issuer string) error {
+	if m.Issuer != issuer {
+		return fmt.Errorf("wanted the issuer %q, found %.100q", issuer, m.Issuer)
+	}
+	for _, location := range []string{m.JWKSURL, m.IntrospectionURL, m.TokenURL, m.AuthURL} {
+		if err := checkURL("the endpoint", location); location != "" && err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,111 @@
+package accesstoken
+
+import (
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/ed25519"
+	"crypto/rsa"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/go-jose/go-jose/v4"
+)
+
+const minRSABits = 2048 // RFC 7518, Sections 3.3 and 4.3
+
+// A DecryptionKey is a key of the SIP server's own, to which tokens are encrypted.
+type DecryptionKey struct {
+	// ID is the "kid" that tokens name. A key without one is tried on every token.
+	ID string
+
+	// Key is an *rsa.PrivateKey of at least 2048 bits, an *ecdsa.PrivateKey, or
+	// a []byte of 16, 24, 32, 48 or 64 random bytes shared with the issuer.
+	Key crypto.PrivateKey
+}
+
+// A SigningKey is a public key with which the authorization server signs.
+type SigningKey struct {
+	// ID is the "kid" that tokens name. A key without one is tried on every token.
+	ID string
+
+	// Key is an *rsa.PublicKey of at least 2048 bits, an *ecdsa.PublicKey or an
+	// ed25519.PublicKey.
+	Key crypto.PublicKey
+}
+
+func (k DecryptionKey) jwk() (jose.JSONWebKey, error) {
+	jwk := jose.JSONWebKey{KeyID: k.ID, Key: k.Key}
+	switch key := k.Key.(type) {
+	case *rsa.PrivateKey:
+		if key != nil && jwk.Valid() {
+			return jwk, checkPublicKey(&key.PublicKey)
+		}
+	case *ecdsa.PrivateKey:
+		if key != nil && jwk.Valid() {
+			return jwk, nil
+		}
+	case []byte:
+		if !slices.Contains([]int{16, 24, 32, 48, 64}, len(key)) {
+			return jwk, fmt.Errorf("a shared key of %d bytes fits no algorithm", len(key))
+		}
+		jwk.Key = slices.Clone(key)
+		return jwk, nil
+	}
+	return jwk, fmt.Errorf("wanted a whole *rsa.PrivateKey, *ecdsa.PrivateKey or []byte, found %T", k.Key)
+}
+
+func (k SigningKey) jwk() (jose.JSONWebKey, error) {
+	return jose.JSONWebKey{KeyID: k.ID, Key: k.Key}, checkPublicKey(k.Key)
+}
+
+func checkPublicKey(public crypto.PublicKey) error {
+	whole := false
+	switch key := public.(type) {
+	case *rsa.PublicKey:
+		if whole = key != nil && key.N != nil; whole && key.N.BitLen() < minRSABits {
+			return errors.New("an RSA key must have at least 2048 bits")
+		}
+	case *ecdsa.PublicKey:
+		whole = key != nil && (&jose.JSONWebKey{Key: key}).Valid()
+	case ed25519.PublicKey:
+		whole = len(key) == ed25519.PublicKeySize
+	}
+	if !whole {
+		return fmt.Errorf("wanted a whole *rsa.PublicKey, *ecdsa.PublicKey or ed25519.PublicKey, found %T", public)
+	}
+	return nil
+}
+
+// A keyRing is a list of keys that is never modified.
+type keyRing []jose.JSONWebKey
+
+func newKeyRing[K any](field string, keys []K, convert func(K) (jose.JSONWebKey, error)) (ring keyRing, err error) {
+	for i, key := range keys {
+		jwk, err := convert(key)
+		if err != nil {
+			return nil, fmt.Errorf("JWTConfig.%s[%d]: %w", field, i, err)
+		}
+		ring = append(ring, jwk)
+	}
+	return ring, nil
+}
+
+func (ring keyRing) has(id string) bool {
+	return id != "" && slices.ContainsFunc(ring, func(key jose.JSONWebKey) bool { return key.KeyID == id })
+}
+
+// open tries each key that the header could mean, until one works.
+func (ring keyRing) open(header jose.Header, with func(key *jose.JSONWebKey) ([]byte, error)) ([]byte, bool) {
+	for i := range ring {
+		key := &ring[i]
+		if header.KeyID != "" && key.KeyID != "" && header.KeyID != key.KeyID ||
+			key.Algorithm != "" && key.Algorithm != header.Algorithm {
+			continue
+		}
+		if content, err := with(key); err == nil {
+			return content, true
+		}
+	}
+	return nil, false
+}
