@@ -1,0 +1,147 @@
+package siptrust
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+)
+
+// ErrAnswerMismatch reports an SDP answer that does not fit its offer.
+var ErrAnswerMismatch = errors.New("siptrust: SDP answer does not fit the offer")
+
+// An Exception is a case in which [CheckAnswer] lets the address types of a
+// stream differ.
+type Exception uint8
+
+// The exceptions.
+const (
+	// ExceptICE is for a stream that uses ICE on both sides, so that the c=
+	// lines are only defaults. RFC 8839's own example needs it.
+	ExceptICE Exception = iota + 1
+
+	// ExceptAltc is for a stream whose offer lists the answer's type in an altc
+	// attribute (RFC 6947).
+	ExceptAltc
+
+	// ExceptRejected is for a stream that carries no media: its port is 0 on
+	// either side, without bundle-only.
+	ExceptRejected
+)
+
+// String returns the name of the constant.
+func (e Exception) String() string {
+	switch e {
+	case ExceptICE:
+		return "ExceptICE"
+	case ExceptAltc:
+		return "ExceptAltc"
+	case ExceptRejected:
+		return "ExceptRejected"
+	}
+	return fmt.Sprintf("Exception(%d)", uint8(e))
+}
+
+// An AnswerError reports a stream that was answered in another address type. It
+// matches [ErrAnswerMismatch].
+type AnswerError struct {
+	Index         int    // into the result of Streams; the message counts from 1
+	Media         string // as offered
+	Offer, Answer AddrType
+	Exception     Exception // one that would accept the stream, or 0
+}
+
+func (e *AnswerError) Error() string {
+	text := fmt.Sprintf("%v: stream %d (%s) was offered as %v and answered as %v",
+		ErrAnswerMismatch, e.Index+1, quote(e.Media), e.Offer, e.Answer)
+	if e.Exception != 0 {
+		text += "; " + e.Exception.String() + " would accept it"
+	}
+	return text
+}
+
+// Unwrap returns [ErrAnswerMismatch].
+func (e *AnswerError) Unwrap() error { return ErrAnswerMismatch }
+
+// CheckAnswer checks that an SDP answer has as many streams as its offer, and
+// the same address type in each (RFC 6157, Section 4.1). Otherwise the error
+// matches [ErrAnswerMismatch], and for a type is an [*AnswerError]. Bodies are
+// read as by [Streams].
+func CheckAnswer(offer, answer []byte, except ...Exception) error {
+	for _, e := range except {
+		if e < ExceptICE || e > ExceptRejected {
+			return fmt.Errorf("%w: there is no %v", ErrConfig, e)
+		}
+	}
+	if sameTypes(offer, answer) {
+		return nil
+	}
+	return explainAnswer(offer, answer, except)
+}
+
+// sameTypes is the common case, in which no attribute needs reading. It walks
+// both bodies in step.
+func sameTypes(offer, answer []byte) bool {
+	var o, a sdpScanner
+	var offered, answered sdpSection
+	if o.start(offer, &offered) != nil || a.start(answer, &answered) != nil {
+		return false
+	}
+	offerDefault, answerDefault := offered.conn.addrType, answered.conn.addrType
+	for o.more && a.more {
+		if o.next(&offered) != nil || a.next(&answered) != nil ||
+			offered.conn.typeOr(offerDefault) != answered.conn.typeOr(answerDefault) {
+			return false
+		}
+	}
+	return o.more == a.more
+}
+
+func (c *sdpConnection) typeOr(inherited AddrType) AddrType {
+	if c.line == 0 {
+		return inherited
+	}
+	return c.addrType
+}
+
+func explainAnswer(offerSDP, answerSDP []byte, except []Exception) error {
+	offer, err := parseSDP(offerSDP)
+	if err != nil {
+		return fmt.Errorf("in the offer: %w", err)
+	}
+	answer, err := parseSDP(answerSDP)
+	if err != nil {
+		return fmt.Errorf("in the answer: %w", err)
+	}
+	if o, a := len(offer.streams), len(answer.streams); o != a {
+		longer := offer.streams
+		if a > o {
+			longer = answer.streams
+		}
+		return fmt.Errorf("%w: the offer has %d streams and the answer %d, so stream %d (%s) has no partner",
+			ErrAnswerMismatch, o, a, min(o, a)+1, quote(longer[min(o, a)].Media))
+	}
+	for i := range offer.streams {
+		o, a := &offer.streams[i], &answer.streams[i]
+		if o.Type == a.Type {
+			continue
+		}
+		applicable := exceptionsFor(o, a)
+		if !slices.ContainsFunc(applicable, func(e Exception) bool { return slices.Contains(except, e) }) {
+			return &AnswerError{i, o.Media, o.Type, a.Type, append(applicable, 0)[0]}
+		}
+	}
+	return nil
+}
+
+func exceptionsFor(offer, answer *sdpStream) (applicable []Exception) {
+	if offer.Port == 0 && !offer.bundleOnly || answer.Port == 0 && !answer.bundleOnly {
+		applicable = append(applicable, ExceptRejected)
+	}
+	if offer.ICE && answer.ICE {
+		applicable = append(applicable, ExceptICE)
+	}
+	if offer.altc[answer.Type] && !offer.staleAltc {
+		applicable = append(applicable, ExceptAltc)
+	}
+	return applicable
+}

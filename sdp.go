@@ -1,0 +1,166 @@
+package siptrust
+
+import (
+	"bytes"
+	"net/netip"
+	"slices"
+	"strings"
+)
+
+// A Stream is one m= section of an SDP body, with the c= line that applies to it.
+type Stream struct {
+	Media string // such as "audio"
+	Port  int
+
+	// Type is the token in the c= line, whatever the address looks like. It is
+	// zero if there is no c= line, or its network is not IN.
+	Type    AddrType
+	Address string     // as written, without a multicast "/ttl/count"
+	Addr    netip.Addr // valid if Address is an IP address
+
+	// ICE is set if the stream has an ice-ufrag, or shares one with the session
+	// or its BUNDLE group, and has no ice-mismatch.
+	ICE bool
+
+	// CandidateTypes are the families of the stream's own ICE candidates, IP4
+	// first. A dual-stack offer should have both (RFC 6157, Section 4.2).
+	CandidateTypes []AddrType
+}
+
+// Streams returns the streams of an SDP body, in order.
+//
+// It reads only the lines that bear on addresses, and judges nothing else: any
+// media, protocol or order of lines will do, as will LF line ends, a byte order
+// mark, blank lines, stray spaces and any case in "IN IP4". What it cannot read
+// is [ErrMalformedSDP]. For what it can read but is wrong, see [SDPFaults].
+func Streams(sdp []byte) (streams []Stream, err error) {
+	body, err := parseSDP(sdp)
+	for _, stream := range body.streams {
+		streams = append(streams, stream.Stream)
+	}
+	return streams, err
+}
+
+type sdpBody struct {
+	session sdpStream
+	streams []sdpStream
+}
+
+type sdpStream struct {
+	Stream
+	line, connLine int // of the m= line, and of the c= line that applies or 0
+
+	mid                     string
+	iceMismatch, bundleOnly bool
+	altc                    [IP6 + 1]bool // the types that altc offers
+	staleAltc               bool
+}
+
+func parseSDP(sdp []byte) (body sdpBody, err error) {
+	var (
+		scanner sdpScanner
+		section sdpSection
+		bundles = map[string]int{} // from a mid to its group, counted from 1
+	)
+	if err := scanner.start(sdp, &section); err != nil {
+		return sdpBody{}, err
+	}
+	body.session.read(&section, bundles)
+	inherited := body.session
+	for scanner.more {
+		if err := scanner.next(&section); err != nil {
+			return sdpBody{}, err
+		}
+		stream := sdpStream{connLine: inherited.connLine,
+			Stream: Stream{Type: inherited.Type, Address: inherited.Address, Addr: inherited.Addr, ICE: inherited.ICE}}
+		stream.read(&section, nil)
+		body.streams = append(body.streams, stream)
+	}
+
+	// In a bundle, one stream holds the ICE attributes for all (RFC 9143).
+	iceBundles := map[int]bool{}
+	for _, stream := range body.streams {
+		if group := bundles[stream.mid]; group > 0 && stream.ICE {
+			iceBundles[group] = true
+		}
+	}
+	for i := range body.streams {
+		stream := &body.streams[i]
+		stream.ICE = (stream.ICE || iceBundles[bundles[stream.mid]]) && !stream.iceMismatch
+	}
+	return body, nil
+}
+
+// read fills s from a section, and bundles too unless that is nil.
+func (s *sdpStream) read(section *sdpSection, bundles map[string]int) {
+	s.line, s.Media, s.Port = section.line, string(section.media), section.port
+	if conn := section.conn; conn.line > 0 {
+		s.Address, _, _ = strings.Cut(string(conn.address), "/")
+		s.connLine, s.Type, s.Addr = conn.line, conn.addrType, sdpLiteral(s.Address)
+	}
+	group := 0
+	for line := range bytes.Lines(section.text) {
+		attribute, ok := bytes.CutPrefix(trimSDPLine(line), []byte("a="))
+		if !ok {
+			continue
+		}
+		switch name, value, _ := bytes.Cut(skipBlanks(attribute), []byte(":")); {
+		case equalFold(name, "ice-ufrag"):
+			s.ICE = true
+		case equalFold(name, "ice-mismatch"):
+			s.iceMismatch = true
+		case equalFold(name, "bundle-only"):
+			s.bundleOnly = true
+		case equalFold(name, "mid"):
+			s.mid = string(skipBlanks(value))
+		case equalFold(name, "candidate"):
+			s.readCandidate(strings.Fields(string(value)))
+		case equalFold(name, "altc"):
+			s.readAltc(strings.Fields(string(value)))
+		case equalFold(name, "group") && bundles != nil:
+			if fields := strings.Fields(string(value)); len(fields) > 0 && equalFold(fields[0], "bundle") {
+				group++
+				for _, mid := range fields[1:] {
+					bundles[mid] = group
+				}
+			}
+		}
+	}
+}
+
+// readCandidate reads "foundation component transport priority address ...". A
+// name, such as one from mDNS, shows no family.
+func (s *sdpStream) readCandidate(fields []string) {
+	if len(fields) < 5 {
+		return
+	}
+	if t := typeOf(sdpLiteral(fields[4])); t != 0 && !slices.Contains(s.CandidateTypes, t) {
+		s.CandidateTypes = append(s.CandidateTypes, t)
+		slices.Sort(s.CandidateTypes)
+	}
+}
+
+// readAltc reads "number type address port". One of the stream's own type
+// repeats its c= and m= lines; if they differ, a middlebox has rewritten those,
+// and the alternatives no longer hold (RFC 6947, Section 4.2.1).
+func (s *sdpStream) readAltc(fields []string) {
+	if len(fields) < 4 {
+		return
+	}
+	t := parseAddrType([]byte(fields[1]))
+	port, ok := parseSDPPort([]byte(fields[3]))
+	if t == 0 || !ok {
+		return
+	}
+	s.altc[t] = true
+	sameAddress := strings.EqualFold(fields[2], s.Address) || s.Addr.IsValid() && sdpLiteral(fields[2]) == s.Addr
+	if t == s.Type && (port != s.Port || !sameAddress) {
+		s.staleAltc = true
+	}
+}
+
+// sdpLiteral reads an IP address, even in the brackets that SDP does not have.
+func sdpLiteral(address string) netip.Addr {
+	addr, _ := netip.ParseAddr(strings.TrimSuffix(strings.TrimPrefix(address, "["), "]")) // invalid for a name
+	return addr
+}
