@@ -1,0 +1,226 @@
+package siptrust
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/netip"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+// A table is a Resolver that keeps the order of its records, which are addresses
+// or "target:port". A record of "fail" fails the lookup.
+type table map[string]string
+
+func (z table) records(name string) ([]string, error) {
+	switch records, ok := z[name]; {
+	case !ok:
+		return nil, &net.DNSError{Name: name, IsNotFound: true}
+	case records == "fail":
+		return nil, &net.DNSError{Name: name, Err: "server misbehaving"}
+	default:
+		return strings.Fields(records), nil
+	}
+}
+
+func (z table) LookupSRV(_ context.Context, service, proto, name string) (_ string, srvs []*net.SRV, err error) {
+	if service != "" {
+		name = "_" + service + "._" + proto + "." + name
+	}
+	records, err := z.records(name)
+	for _, record := range records {
+		target, port, _ := strings.Cut(record, ":")
+		srvs = append(srvs, &net.SRV{Target: target, Port: netip.MustParseAddrPort("0.0.0.0:" + port).Port()})
+	}
+	return name, srvs, err
+}
+
+func (z table) LookupNetIP(_ context.Context, _, name string) (addrs []netip.Addr, err error) {
+	records, err := z.records(name)
+	for _, record := range records {
+		addrs = append(addrs, ip(record))
+	}
+	return addrs, err
+}
+
+type naptrTable struct {
+	table
+	naptr []NAPTR
+	err   error
+}
+
+func (z naptrTable) LookupNAPTR(context.Context, string) ([]NAPTR, error) { return z.naptr, z.err }
+
+// requireTargets wants the targets as "TLS 192.0.2.1:5061, ...", each for the
+// domain of uri.
+func requireTargets(t *testing.T, l Locator, uri, want string) {
+	t.Helper()
+	targets, err := l.Locate(t.Context(), uri)
+	require.NoError(t, err)
+	var got []string
+	for _, target := range targets {
+		assert.True(t, Equal(uri, target.Domain), target.Domain)
+		got = append(got, fmt.Sprint(target.Transport, target.Addr))
+	}
+	assert.Equal(t, want, strings.Join(got, ", "))
+}
+
+var zone = table{
+	"example.com.":            "192.0.2.9",
+	"_sips._tcp.example.com.": "a.example.net.:5071",
+	"_sip._tcp.example.com.":  "b.example.net.:5070",
+	"_sip._udp.example.com.":  "b.example.net.:5060",
+	"_other.example.net.":     "a.example.net.:5080",
+	"a.example.net.":          "2001:db8::a ::ffff:192.0.2.10",
+	"b.example.net.":          "192.0.2.11",
+	"pbx":                     "192.0.2.12",
+
+	"_sips._tcp.dead.example.":  "fail",
+	"_sip._udp.dead.example.":   "gone.example.:1 broken.example.:1 b.example.net.:0 b.example.net.:1 B.example.net.:1",
+	"broken.example.":           "fail",
+	"_sips._tcp.flaky.example.": "fail",
+	"flaky.example.":            "192.0.2.9",
+	"_sip._udp.lame.example.":   "gone.example.:1",
+	"lame.example.":             "192.0.2.9",
+	"_sips._tcp.clear.example.": ".:0",
+	"clear.example.":            "192.0.2.9",
+	"sinkhole.example.":         "0.0.0.0 ::",
+}
+
+func TestLocate(t *testing.T) {
+	for _, tt := range []struct {
+		name, uri string
+		locator   Locator
+		want      string
+	}{
+		{"RFC 5118, 4.1", "sip:[2001:db8::10]", Locator{}, "UDP [2001:db8::10]:5060"},
+		{"RFC 5118, 4.3: no port", "sip:[2001:db8::10:5070]", Locator{}, "UDP [2001:db8::10:5070]:5060"},
+		{"RFC 5118, 4.4: a port", "sip:[2001:db8::10]:5070", Locator{}, "UDP [2001:db8::10]:5070"},
+		{"RFC 5118, 4.9: mapped", "sip:ted@[::ffff:192.0.2.2]", Locator{}, "UDP 192.0.2.2:5060"},
+		{"RFC 5118, 4.10: three colons", "sip:user@[2001:db8:::192.0.2.1]", Locator{}, "UDP [2001:db8::c000:201]:5060"},
+		{"RFC 5118, 4.10: two colons", "sip:user@[2001:db8::192.0.2.1]", Locator{}, "UDP [2001:db8::c000:201]:5060"},
+		{"an address that ends like a port", "sip:[2001:db8::192]:5060", Locator{}, "UDP [2001:db8::192]:5060"},
+		{"numeric sips", "sips:192.0.2.1;transport=tcp", Locator{}, "TLS 192.0.2.1:5061"},
+		{"numeric, without UDP", "sip:192.0.2.1", Locator{Transports: of(TLS, TCP)}, "TCP 192.0.2.1:5060"},
+		{"numeric, with TLS alone", "sip:192.0.2.1", Locator{Transports: of(TLS)}, "TLS 192.0.2.1:5061"},
+		{"numeric maddr", "sip:example.com;maddr=[2001:db8::1]", Locator{}, "UDP [2001:db8::1]:5060"},
+		{"named maddr", "sips:other.example;MADDR=example%2Ecom", Locator{Family: IP6}, "TLS [2001:db8::a]:5071"},
+		{"a user or header is no parameter", "sip:u;maddr=x@192.0.2.1?a=b;transport=tcp", Locator{}, "UDP 192.0.2.1:5060"},
+		{"a port skips SRV", "sip:example.com:5060", Locator{}, "UDP 192.0.2.9:5060"},
+		{"sips takes SRV over A", "sips:example.com", Locator{}, "TLS [2001:db8::a]:5071, TLS 192.0.2.10:5071"},
+		{"every transport, TLS first", "example.com", Locator{Family: IP4}, "TLS 192.0.2.10:5071, TCP 192.0.2.11:5070, UDP 192.0.2.11:5060"},
+		{"the caller's order", "sip:example.com", Locator{Transports: of(UDP, SCTP, TCP)}, "UDP 192.0.2.11:5060, TCP 192.0.2.11:5070"},
+		{"the URI's transport", "sip:example.com;Transport=TCP", Locator{}, "TCP 192.0.2.11:5070"},
+		{"transport=tls", "sip:example.com;transport=tls", Locator{Family: IP4}, "TLS 192.0.2.10:5071"},
+		{"no SRV", "sip:b.example.net", Locator{}, "UDP 192.0.2.11:5060"},
+		{"no SRV for sips", "sips:b.example.net", Locator{}, "TLS 192.0.2.11:5061"},
+		{"one label", "sip:pbx", Locator{}, "UDP 192.0.2.12:5060"},
+		{"dead targets hide nothing", "sip:dead.example", Locator{}, "UDP 192.0.2.11:1"},
+		{"a dot is for its own transport", "sip:clear.example", Locator{}, "UDP 192.0.2.9:5060"},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			tt.locator.Resolver = zone
+			requireTargets(t, tt.locator, tt.uri, tt.want)
+		})
+	}
+}
+
+func TestLocateRefuses(t *testing.T) {
+	l := Locator{Resolver: zone}
+	for _, tt := range []struct {
+		name, uri string
+		locator   Locator
+		want      error
+		says      string
+	}{
+		{"RFC 5118, 4.2", "sip:2001:db8::10", l, ErrInvalidURI, "brackets"},
+		{"sips over UDP", "sips:example.com;transport=udp", l, ErrInvalidURI, "needs TLS"},
+		{"an unknown transport", "sip:example.com;transport=ws", l, ErrInvalidURI, `"ws"`},
+		{"two transports", "sip:example.com;transport=tls;%74ransport=udp", l, ErrInvalidURI, "repeated"},
+		{"an empty maddr", "sip:example.com;maddr", l, ErrInvalidURI, "empty"},
+		{"a bad maddr", "sip:example.com;maddr=a..b", l, ErrInvalidURI, "maddr"},
+		{"a wildcard", "sip:*.example.com", l, ErrInvalidURI, "wildcard"},
+		{"sips without TLS", "sips:example.com", Locator{Resolver: zone, Transports: of(TCP, UDP)}, ErrNoServer, "needs TLS"},
+		{"another family", "sip:192.0.2.1", Locator{Family: IP6}, ErrNoServer, "Family"},
+		{"no records", "sip:gone.example", l, ErrNoServer, "no usable address"},
+		{"unspecified addresses", "sip:sinkhole.example", l, ErrNoServer, "no usable address"},
+		{"SRV records forbid the fall back", "sip:lame.example", l, ErrNoServer, ""},
+		{"so does a dot", "sips:clear.example", l, ErrNoServer, "no such service"},
+		{"so does a failure", "sip:flaky.example", l, ErrLookupFailed, "misbehaving"},
+		{"a failed NAPTR lookup", "sip:example.com", Locator{Resolver: naptrTable{zone, nil, net.ErrClosed}}, ErrLookupFailed, "closed"},
+		{"no resolver", "sip:example.com", Locator{}, ErrConfig, "Resolver"},
+		{"an unknown family", "sip:192.0.2.1", Locator{Family: 3}, ErrConfig, "Family"},
+		{"an unknown Transport", "sip:192.0.2.1", Locator{Transports: of[Transport](9)}, ErrConfig, "Transports"},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			targets, err := tt.locator.Locate(t.Context(), tt.uri)
+			requireVerdict(t, err, tt.want, tt.says)
+			assert.Nil(t, targets)
+		})
+	}
+}
+
+func TestLocateByNAPTR(t *testing.T) {
+	l := Locator{Family: IP4, Resolver: naptrTable{table: zone, naptr: []NAPTR{
+		{20, 2, "S", "sips+d2t", "", "_other.example.net"},
+		{20, 1, "s", "SIP+D2U", "", "_sip._udp.example.com."},
+		{10, 9, "s", "SIP+D2T", "", "_sip._tcp.example.com."},
+		{1, 1, "s", "SIP+D2S", "", "_sip._tcp.example.com."},
+		{1, 1, "s", "SIPS+D2U", "", "_sip._udp.example.com."},
+		{1, 1, "u", "SIP+D2U", "", "_other.example.net."},
+		{1, 1, "s", "SIP+D2U", "!.*!x!", "_other.example.net."},
+	}}}
+	requireTargets(t, l, "sip:example.com", "TCP 192.0.2.11:5070, UDP 192.0.2.11:5060, TLS 192.0.2.10:5080")
+	requireTargets(t, l, "sips:example.com", "TLS 192.0.2.10:5080")
+	requireTargets(t, l, "sip:example.com;transport=tls", "TLS 192.0.2.10:5071")
+
+	l.Resolver = naptrTable{table: zone, naptr: []NAPTR{{1, 1, "s", "SIPS+D2T", "", "gone.example."}}}
+	requireTargets(t, l, "sip:example.com", "TLS 192.0.2.9:5061")
+	l.Resolver = naptrTable{table: zone, naptr: []NAPTR{{1, 1, "s", "E2U+email", "", "gone.example."}}}
+	requireTargets(t, l, "sips:example.com", "TLS 192.0.2.10:5071")
+}
+
+func TestAddressOrderOfRFC7984(t *testing.T) {
+	const (
+		first  = "2001:db8:58:c02::face 2001:db8:c:a06::2:cafe 2001:db8:44:204::d1ce 192.0.2.45 203.0.113.109 198.51.100.24"
+		second = "2001:db8:58:c02::dead 2001:db8:c:a06::2:beef 2001:db8:44:204::c0de 192.0.2.75 203.0.113.38 198.51.100.140"
+	)
+	targets, err := Locator{Resolver: table{
+		"_sip._tcp.example.com.": "sip-1.example.com.:5060 sip-2.example.com.:5060",
+		"sip-1.example.com.":     first, "sip-2.example.com.": second,
+	}}.Locate(t.Context(), "sip:example.com;transport=tcp")
+	require.NoError(t, err)
+	var got []string
+	for _, target := range targets {
+		got = append(got, target.Addr.Addr().String())
+	}
+	assert.Equal(t, first+" "+second, strings.Join(got, " "))
+}
+
+func TestOrderOfRFC6157AppendixA(t *testing.T) {
+	const byPriority = "sip2.example.com.:5060 sip1.example.com.:5060"
+	l := Locator{Resolver: table{
+		"_sip._tcp.example.com.": byPriority, "_sip._udp.example.com.": byPriority,
+		"sip1.example.com.": "2001:db8::1 192.0.2.1", "sip2.example.com.": "2001:db8::2 192.0.2.2",
+	}}
+	const tcp = "TCP [2001:db8::2]:5060, TCP 192.0.2.2:5060, TCP [2001:db8::1]:5060, TCP 192.0.2.1:5060"
+	requireTargets(t, l, "sip:example.com", tcp+", "+strings.ReplaceAll(tcp, "TCP", "UDP"))
+}
+
+func TestLocateBoundsItsWork(t *testing.T) {
+	z := table{}
+	for i := range 1000 {
+		z["_sips._tcp.names.example."] += fmt.Sprintf("%d.example.:1 ", i)
+		z[fmt.Sprintf("%d.example.", i)] = fmt.Sprintf("2001:db8::%d", i)
+		z["_sips._tcp.ports.example."] += fmt.Sprintf("0.example.:%d ", i+1)
+	}
+	for uri, want := range map[string]int{"sips:names.example": maxLookups - 1, "sips:ports.example": maxTargets} {
+		targets, err := Locator{Resolver: z}.Locate(t.Context(), uri)
+		require.NoError(t, err)
+		assert.Len(t, targets, want)
+	}
+}
