@@ -26,7 +26,8 @@ func UACRouteSet(recordRoute []string) ([]string, error) {
 }
 
 // DropOwnRoutes removes a proxy's own one or two entries from the top of a
-// request's Route values (RFC 5658, Section 5). own lists all of its sides.
+// request's Route values (RFC 5658, Section 5). own lists all of its sides,
+// and a Side for each other name that leads to it, such as its domain.
 //
 // It returns the entries that remain, and the side that each dropped entry named;
 // if there are two, the request should leave by the second. An entry that is a

@@ -34,6 +34,7 @@ type Claims map[string]any
 type Server struct {
 	*httptest.Server
 	DecryptionKey crypto.Signer // the SIP server's key, to which JWTs are encrypted
+	Subject       string        // the owner of new tokens; at first, the constant
 	Fetches       atomic.Int64  // of the JWKS
 
 	mu        sync.Mutex
@@ -43,7 +44,7 @@ type Server struct {
 
 // New starts a server. Close it when done.
 func New() *Server {
-	s := &Server{DecryptionKey: testpki.ECKey(elliptic.P256()), reference: map[string]Claims{}}
+	s := &Server{Subject: Subject, DecryptionKey: testpki.ECKey(elliptic.P256()), reference: map[string]Claims{}}
 	s.Rotate()
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /.well-known/oauth-authorization-server", func(w http.ResponseWriter, _ *http.Request) {
@@ -116,7 +117,7 @@ func (s *Server) SigningKey() jose.JSONWebKey {
 
 // Claims returns those of a token that is good for an hour.
 func (s *Server) Claims(scope string) Claims {
-	return Claims{"iss": s.URL, "aud": Audience, "sub": Subject, "client_id": ClientID, "scope": scope,
+	return Claims{"iss": s.URL, "aud": Audience, "sub": s.Subject, "client_id": ClientID, "scope": scope,
 		"exp": time.Now().Add(time.Hour).Unix()}
 }
 

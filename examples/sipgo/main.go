@@ -1,0 +1,139 @@
+// Sipgo runs siptrust inside the sipgo stack, on loopback. An IPv4 phone finds
+// its server and registers with a Bearer token. Then it calls, through a
+// dual-stack proxy and over mutual TLS, an IPv6 peer in another domain.
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"log"
+	"log/slog"
+	"net"
+	"os"
+	"time"
+
+	"github.com/emiago/sipgo/sip"
+
+	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/accesstoken"
+	"github.com/siptrust/siptrust/internal/testauth"
+	"github.com/siptrust/siptrust/internal/testdns"
+	"github.com/siptrust/siptrust/internal/testpki"
+)
+
+func main() {
+	// sipgo warns of each connection that is still open when it is closed.
+	sip.SetDefaultLogger(slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError})))
+	if err := run(os.Stdout, func(string) tap { return func(sip.TransportReadProps, []byte) {} }); err != nil {
+		log.Fatal(err)
+	}
+}
+
+// run plays the call. tapOf gives the tap for "phone", "proxy" and "callee".
+func run(out io.Writer, tapOf func(node string) tap) error {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+	defer cancel()
+	logger := log.New(out, "", 0)
+
+	var listeners [3]net.Listener
+	for i, address := range []string{"127.0.0.1:0", "[::1]:0", "[::1]:0"} {
+		listener, err := net.Listen("tcp", address)
+		if err != nil {
+			return fmt.Errorf("this example needs IPv4 and IPv6 on loopback: %w", err)
+		}
+		defer listener.Close()
+		listeners[i] = listener
+	}
+	proxy4, proxy6, callee6 := listeners[0], listeners[1], listeners[2]
+	resolver, stopDNS, err := testdns.Serve(testdns.Zone{
+		"_sips._tcp.a.test.": {SRV: []net.SRV{
+			{Target: "v6.a.test.", Port: addrOf(proxy6).Port()}, {Target: "v4.a.test.", Port: addrOf(proxy4).Port(), Priority: 1}}},
+		"_sips._tcp.b.test.": {SRV: []net.SRV{{Target: "host.b.test.", Port: addrOf(callee6).Port()}}},
+		"v4.a.test.":         {Addrs: []string{"127.0.0.1"}},
+		"v6.a.test.":         {Addrs: []string{"::1"}},
+		"host.b.test.":       {Addrs: []string{"::1"}},
+	})
+	if err != nil {
+		return err
+	}
+	defer stopDNS()
+	authz := testauth.New()
+	defer authz.Close()
+	authz.Subject = alice.String()
+
+	ca := testpki.NewRoot("Throwaway CA")
+	proxyCert := ca.Leaf("URI:sip:a.test", "URI:sip:v4.a.test", "URI:sip:v6.a.test")
+	policy := siptrust.Policy{Roots: ca.Pool(), Cache: siptrust.NewChainCache(100)}
+	forPhones := policy
+	forPhones.AllowAnonymousClients = true // they prove themselves by token
+
+	nodes := map[string]*node{}
+	for name, glue := range map[string]*Glue{
+		"phone":  {Policy: policy, Locator: siptrust.Locator{Family: siptrust.IP4}},
+		"proxy":  {Policy: forPhones, TLS: proxyCert.Config()},
+		"callee": {Policy: policy, TLS: ca.Leaf("URI:sip:b.test").Config()},
+	} {
+		if nodes[name], err = newNode(glue, resolver, tapOf(name)); err != nil {
+			return err
+		}
+		defer glue.Close()
+	}
+
+	side := func(name string, listener net.Listener) siptrust.Side {
+		addr := addrOf(listener)
+		return siptrust.Side{Addr: addr.Addr(), Port: addr.Port(), Name: name, Transport: siptrust.TLS, Certificate: proxyCert.Certificate}
+	}
+	p := &proxy{node: nodes["proxy"], relay: siptrust.Relay{In: side("v4.a.test", proxy4), Out: side("v6.a.test", proxy6)}, log: logger}
+	if err := p.start(ctx, authz, proxy4, proxy6); err != nil {
+		return err
+	}
+	bob := &callee{nodes["callee"], make(chan struct{}, 1), logger}
+	if err := bob.start(callee6); err != nil {
+		return err
+	}
+
+	trusted, err := siptrust.NewTrustedServers(authz.URL)
+	if err != nil {
+		return err
+	}
+	caller := &phone{nodes["phone"], siptrust.ChallengeChooser{Trusted: trusted}, authz.Client(), logger}
+	if err := caller.register(ctx); err != nil {
+		return err
+	}
+	return caller.call(ctx, sip.Uri{Scheme: "sips", User: "bob", Host: "b.test"}, bob.acked)
+}
+
+func (p *proxy) start(ctx context.Context, authz *testauth.Server, listeners ...net.Listener) error {
+	metadata, err := accesstoken.Discover(ctx, authz.Client(), authz.URL)
+	if err != nil {
+		return err
+	}
+	validator, err := accesstoken.NewJWTValidator(accesstoken.JWTConfig{
+		Issuer: metadata.Issuer, Audience: testauth.Audience, JWKSURL: metadata.JWKSURL, HTTPClient: authz.Client(),
+		DecryptionKeys: []accesstoken.DecryptionKey{{Key: authz.DecryptionKey}},
+	})
+	if err != nil {
+		return err
+	}
+	config := siptrust.GuardConfig{Realm: "a.test", AuthzServer: metadata.Issuer, Scopes: []string{"register"}, Validator: validator}
+	if p.registrar, err = siptrust.NewGuard(config); err != nil {
+		return err
+	}
+	config.Role, config.Scopes = siptrust.RoleProxy, []string{"call"}
+	if p.gate, err = siptrust.NewGuard(config); err != nil {
+		return err
+	}
+	p.server.OnRegister(p.register)
+	p.server.OnNoRoute(p.forward)
+	return p.serve(siptrust.AllowAny(), listeners...)
+}
+
+func (c *callee) start(listener net.Listener) error {
+	allowed, err := siptrust.AllowDomains("a.test")
+	if err != nil {
+		return err
+	}
+	c.server.OnNoRoute(c.handle)
+	return c.serve(allowed, listener)
+}

@@ -1,0 +1,103 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/emiago/sipgo/sip"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/siptrust/siptrust"
+)
+
+// A wire holds the messages that one node has read.
+type wire struct {
+	mu       sync.Mutex
+	streams  map[string]*sip.ParserStream
+	messages []arrival
+}
+
+type arrival struct {
+	sip.Message
+	at sip.TransportReadProps
+}
+
+func (w *wire) tap(at sip.TransportReadProps, data []byte) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.streams == nil {
+		w.streams = map[string]*sip.ParserStream{}
+	}
+	key := fmt.Sprint(at)
+	if w.streams[key] == nil {
+		w.streams[key] = sip.NewParser().NewSIPStream()
+	}
+	// A message that does not parse is missing from what the tests compare.
+	_ = w.streams[key].ParseSIPStream(data, func(msg sip.Message) { w.messages = append(w.messages, arrival{msg, at}) })
+}
+
+// read returns the messages, with their methods or "status method".
+func (w *wire) read() (messages []arrival, names []string) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for _, m := range w.messages {
+		name := m.CSeq().MethodName.String()
+		if res, ok := m.Message.(*sip.Response); ok {
+			if res.IsProvisional() {
+				continue
+			}
+			name = fmt.Sprint(res.StatusCode, " ", name)
+		} else if name == "ACK" && len(m.GetHeaders("Route")) == 1 {
+			continue // for the 407: its place among the others is not fixed
+		}
+		messages, names = append(messages, m), append(names, name)
+	}
+	return messages, names
+}
+
+func TestCall(t *testing.T) {
+	if listener, err := net.Listen("tcp", "[::1]:0"); err == nil {
+		require.NoError(t, listener.Close())
+	} else if os.Getenv("CI") == "" {
+		t.Skip("no IPv6 on loopback:", err)
+	}
+	wires := map[string]*wire{"phone": {}, "proxy": {}, "callee": {}}
+	require.NoError(t, run(io.Discard, func(node string) tap { return wires[node].tap }))
+
+	phone, names := wires["phone"].read()
+	require.Equal(t, []string{"401 REGISTER", "200 REGISTER", "407 INVITE", "200 INVITE", "200 BYE"}, names)
+	proxy, names := wires["proxy"].read()
+	require.Equal(t, []string{"REGISTER", "REGISTER", "INVITE", "INVITE", "200 INVITE", "ACK", "BYE", "200 BYE"}, names)
+	callee, names := wires["callee"].read()
+	require.Equal(t, []string{"INVITE", "ACK", "BYE"}, names)
+
+	for _, m := range phone {
+		assert.Regexp(t, `^TLS 127\.0\.0\.1:`, fmt.Sprint(m.at.Transport, " ", m.at.RemoteAddr))
+	}
+	for _, m := range callee {
+		assert.Regexp(t, `^TLS \[::1\]:`, fmt.Sprint(m.at.Transport, " ", m.at.RemoteAddr))
+		assert.NotContains(t, m.String(), "Bearer")
+		assert.Empty(t, Values(m, "Route"))
+	}
+
+	assert.Regexp(t, `^Bearer realm="a.test", scope="register", authz_server="https://127.0.0.1:\d+"$`, Values(phone[0], "WWW-Authenticate")[0])
+	assert.Empty(t, Values(proxy[0], "Authorization"))
+	credentials, err := siptrust.ParseCredentials(Values(proxy[1], "Authorization")[0])
+	require.NoError(t, err)
+	assert.Len(t, strings.Split(credentials.Token, "."), 5, "an encrypted JWT")
+
+	recorded := Values(callee[0], "Record-Route")
+	assert.Regexp(t, `^<sips:v6.a.test:\d+;lr> <sips:v4.a.test:\d+;lr>$`, strings.Join(recorded, " "))
+	assert.Equal(t, recorded, Values(phone[3], "Record-Route"))
+	slices.Reverse(recorded)
+	assert.Equal(t, recorded, Values(proxy[5], "Route"))
+	assert.Equal(t, recorded, Values(proxy[6], "Route"))
+	assert.Contains(t, string(phone[3].Body()), "c=IN IP4 192.0.2.7\r\n")
+}
