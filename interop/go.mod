@@ -1,0 +1,23 @@
+module github.com/siptrust/siptrust/interop
+
+go 1.26.0
+
+require (
+	github.com/docker/distribution v2.8.3+incompatible
+	github.com/go-jose/go-jose/v4 v4.1.9
+	github.com/miekg/dns v1.1.73
+	github.com/pion/sdp/v3 v3.0.20
+	github.com/siptrust/siptrust v0.0.0
+	github.com/stretchr/testify v1.12.1
+	golang.org/x/oauth2 v0.38.0
+)
+
+require (
+	github.com/pion/randutil v0.1.0 // indirect
+	go.yaml.in/yaml/v3 v3.0.5 // indirect
+	golang.org/x/net v0.64.0 // indirect
+	golang.org/x/sys v0.50.0 // indirect
+	golang.org/x/text v0.44.0 // indirect
+)
+
+replace github.com/siptrust/siptrust => ..
