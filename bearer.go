@@ -50,6 +50,45 @@ func ParseChallenge(value string) (Challenge, error) {
 	if len(value) > maxValueSize {
 		return Challenge{}, errSize("a header value", len(value), maxValueSize)
 	}
+	var c Challenge
+	if c.readPlain(value) {
+		return c, nil
+	}
+	return parseAnyChallenge(value)
+}
+
+// readPlain is the fast path, for the form that nearly every server writes: the
+// standard parameters in lower case, with quoted ASCII values and no escapes.
+func (c *Challenge) readPlain(value string) bool {
+	rest, ok := strings.CutPrefix(value, "Bearer ")
+	for ok {
+		var field *string
+		switch {
+		case strings.HasPrefix(rest, `realm="`):
+			field, rest = &c.Realm, rest[len(`realm="`):]
+		case strings.HasPrefix(rest, `scope="`):
+			field, rest = &c.Scope, rest[len(`scope="`):]
+		case strings.HasPrefix(rest, `authz_server="`):
+			field, rest = &c.AuthzServer, rest[len(`authz_server="`):]
+		case strings.HasPrefix(rest, `error="`):
+			field, rest = &c.ErrorCode, rest[len(`error="`):]
+		default:
+			return false
+		}
+		n := plainChars.span(rest)
+		if n == 0 || *field != "" {
+			return false
+		}
+		if *field, rest = rest[:n], rest[n:]; rest == `"` {
+			return true
+		}
+		rest, ok = strings.CutPrefix(rest, `",`)
+		rest = strings.TrimPrefix(rest, " ")
+	}
+	return false
+}
+
+func parseAnyChallenge(value string) (Challenge, error) {
 	var (
 		r         = headerReader{s: value}
 		item      authItem
@@ -84,12 +123,9 @@ func (item *authItem) challenge() (Challenge, error) {
 	return item.params, nil
 }
 
-// RFC 6749, Appendix A: NQCHAR, for a scope; with space, for an error.
-func isScopeName(s string) bool { return isErrorCode(s) && !strings.Contains(s, " ") }
-
-func isErrorCode(s string) bool {
-	return quotedChars.spells(s) && isASCII(s) && !strings.Contains(s, "\t")
-}
+// Printable ASCII that needs no escape. It is also RFC 6749's NQSCHAR, of which
+// error codes and scopes are made.
+var plainChars = charsOf(letters + digits + " !#$%&'()*+,-./:;<=>?@[]^_`{|}~")
 
 // HeaderValue writes the challenge as the grammar says. AuthzServer must be an
 // https URL. A field that cannot be written, such as one with a line break, is
@@ -101,7 +137,7 @@ func (c Challenge) HeaderValue() (string, error) {
 	}
 	if c.Scope != "" {
 		for name := range strings.SplitSeq(c.Scope, " ") {
-			if !isScopeName(name) {
+			if !plainChars.spells(name) {
 				w.refuse("the scope %s is not names separated by single spaces (RFC 6749, Section 3.3)", quote(c.Scope))
 				break
 			}
@@ -113,7 +149,7 @@ func (c Challenge) HeaderValue() (string, error) {
 	}
 	w.param("authz_server", c.AuthzServer)
 	if c.ErrorCode != "" {
-		if !isErrorCode(c.ErrorCode) {
+		if !plainChars.spells(c.ErrorCode) {
 			w.refuse("the error code %s has a character that RFC 6749, Section 5.2, rules out", quote(c.ErrorCode))
 		}
 		w.param("error", c.ErrorCode)
