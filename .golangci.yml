@@ -31,11 +31,11 @@ linters:
       require-specific: true
   exclusions:
     rules:
-      # Tests read their own files, start their own peers, seed their random
-      # numbers, and play the careless end of a TLS connection.
+      # Tests make up tokens, read their own files, start their own peers, seed
+      # their random numbers, and play the careless end of a connection.
       - path: _test\.go
         linters: [gosec]
-        text: "^G(115|204|304|402|404|702|703):"
+        text: "^G(101|115|204|304|402|404|705|710):"
 
 formatters:
   enable:

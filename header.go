@@ -153,7 +153,7 @@ func (r *headerReader) nameAddr(u *sipURI) error {
 	r.i += len(text) + 1
 	rest, ok := u.cutScheme(strings.Trim(text, " \t"))
 	if !ok {
-		return errors.New("the scheme is not sip: or sips:")
+		return errScheme
 	}
 	if err := u.parseAfterScheme(rest); err != nil {
 		return err

@@ -14,6 +14,8 @@ var (
 	tailChars = visibleExcept(`<>"@,#`)
 )
 
+var errScheme = errors.New("the scheme is not sip or sips")
+
 // A sipURI holds the parts of a SIP URI (RFC 3261, Section 19.1.1).
 type sipURI struct {
 	secure bool   // sips:
@@ -104,7 +106,7 @@ func (u *sipURI) parseBareHost(s string) (err error) {
 		u.host, err = parseIPv6(s)
 		return err
 	case rest != "" && !digitChars[rest[0]] && !strings.ContainsAny(scheme, ".["):
-		return errors.New("the scheme is not sip: or sips:")
+		return errScheme
 	case strings.ContainsAny(s, "@;"):
 		return errors.New("a user or a parameter needs the sip: or sips: scheme")
 	}

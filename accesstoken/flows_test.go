@@ -70,10 +70,10 @@ func TestRegistrationFlow(t *testing.T) {
 	require.NoError(t, err)
 	assert.True(t, siptrust.EqualAOR(grant.Claims.Subject, "Alice <sip:alice@example.com>"))
 
-	challenged(t, registrar, 401, "invalid_scope", bearer(server.JWT(server.Claims("email")), ""))
+	_ = challenged(t, registrar, 401, "invalid_scope", bearer(server.JWT(server.Claims("email")), ""))
 	expired := server.Claims("sip")
 	expired["exp"] = 1
-	challenged(t, registrar, 401, "invalid_token", bearer(server.JWT(expired), ""))
+	_ = challenged(t, registrar, 401, "invalid_token", bearer(server.JWT(expired), ""))
 }
 
 // RFC 8898, Section 1.4.2.
@@ -84,7 +84,7 @@ func TestPreconfiguredFlow(t *testing.T) {
 	grant, err := registrar.Check(t.Context(), request)
 	require.NoError(t, err)
 	assert.Equal(t, testauth.Subject, grant.Claims.Subject)
-	challenged(t, registrar, 401, "invalid_token", bearer("revoked", ""))
+	_ = challenged(t, registrar, 401, "invalid_token", bearer("revoked", ""))
 
 	server.Close()
 	_, err = registrar.Check(t.Context(), request)

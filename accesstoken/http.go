@@ -75,7 +75,7 @@ func (e *endpoint) call(ctx context.Context, method string, body io.Reader, head
 		return nil, fmt.Errorf("%s answered %d %s", e.url, status, http.StatusText(status))
 	}
 	data, err := io.ReadAll(io.LimitReader(response.Body, maxResponseSize+1))
-	switch {
+	switch err = cmp.Or(err, ctx.Err()); { // a body that we cut off can seem whole
 	case err != nil:
 		return nil, fmt.Errorf("reading from %s: %w", e.url, err)
 	case len(data) > maxResponseSize:

@@ -15,8 +15,7 @@ const usage = `usage: certcheck [flags] FILE [URI]
 
 Lists a certificate's SIP identities (RFC 5922) and, with a URI, the verdict.
 FILE is PEM or DER; - is standard input.
-Exit status: 0 for a match or a listing, 1 for a refusal, 2 for bad usage or input.
-`
+Exit status: 0 for a match or a listing, 1 for a refusal, 2 for bad usage or input.`
 
 type options struct {
 	policy                siptrust.Policy
@@ -58,7 +57,7 @@ func parseArgs(args []string, help io.Writer) (o options, err error) {
 	for len(args) > 0 { // flags may follow operands
 		if err := flags.Parse(args); err != nil {
 			if errors.Is(err, flag.ErrHelp) {
-				fmt.Fprint(help, usage+"\n")
+				fmt.Fprint(help, usage+"\n\n")
 				flags.SetOutput(help)
 				flags.PrintDefaults()
 			}
@@ -92,13 +91,13 @@ func (o *options) setTime(text string) error {
 func (o *options) setOperands(operands []string) (err error) {
 	if o.connect == "" {
 		if len(operands) == 0 {
-			return errors.New("no FILE or -connect\n" + usage)
+			return fmt.Errorf("no FILE or -connect\n%s", usage)
 		}
 		o.file, operands = operands[0], operands[1:]
 	}
 	switch {
 	case len(operands) > 1:
-		return errors.New("too many arguments\n" + usage)
+		return fmt.Errorf("too many arguments\n%s", usage)
 	case o.caFile != "" && o.systemRoots:
 		return errors.New("give -ca or -system-roots, not both")
 	case !o.verifies() && (o.client || o.policy.Now != nil || o.policy.RequireSIPUsage || o.policy.AllowServerAuthClients):

@@ -20,7 +20,7 @@ const maxFileSize = 960 << 10 // four times a bundle of all the public roots
 func readFile(name string, stdin io.Reader) ([]*x509.Certificate, error) {
 	source := stdin
 	if name != "-" {
-		file, err := os.Open(name)
+		file, err := os.Open(name) //nolint:gosec // the user names the file
 		if err != nil {
 			return nil, err
 		}

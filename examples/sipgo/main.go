@@ -77,7 +77,7 @@ func run(out io.Writer, tapOf func(node string) tap) error {
 		if nodes[name], err = newNode(glue, resolver, tapOf(name)); err != nil {
 			return err
 		}
-		defer glue.Close()
+		defer func() { _ = glue.Close() }()
 	}
 
 	side := func(name string, listener net.Listener) siptrust.Side {

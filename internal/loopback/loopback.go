@@ -30,7 +30,7 @@ func Connect() (client, server net.Conn, err error) {
 		return nil, nil, err
 	}
 	if server, err = listener.Accept(); err != nil {
-		client.Close()
+		_ = client.Close()
 		return nil, nil, err
 	}
 	// Deadlines can fail only on a closed connection.

@@ -22,7 +22,7 @@ import (
 // The one client that the server knows, and the audience of its tokens.
 const (
 	ClientID     = "sip client"
-	ClientSecret = "not:a secret+" //nolint:gosec // made up, with characters that need escaping
+	ClientSecret = "not:a secret+" // made up, with characters that need escaping
 	Audience     = "sip:example.com"
 	Subject      = "sip:alice@example.com"
 )

@@ -1,0 +1,204 @@
+package siptrust
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"runtime"
+	"slices"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/siptrust/siptrust/internal/loopback"
+	"github.com/siptrust/siptrust/internal/testpki"
+)
+
+func (c *ChainCache) count() int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return max(len(c.entries), c.recent.Len())
+}
+
+// isCached tells by a copy of the leaf whose parsed signature is gone: its bytes
+// are the same, so it passes only if no signature is checked.
+func isCached(p Policy, cert *testpki.Cert) bool {
+	unsigned := *cert.Certificate
+	unsigned.Signature = nil
+	_, err := p.AuthenticateClient(tls.ConnectionState{PeerCertificates: of(&unsigned)})
+	return err == nil
+}
+
+func TestCache(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		ca := testpki.NewRoot("CA") // by the bubble's clock
+		p := Policy{Roots: ca.Pool(), Cache: NewChainCache(2)}
+		a, b, c := ca.Leaf("DNS:a.example"), ca.Leaf("DNS:b.example"), ca.Leaf("DNS:c.example")
+		assert.False(t, isCached(p, a))
+		for _, cert := range of(a, b, a, c) {
+			testpki.Must(p.AuthenticateClient(cert.State()))
+		}
+		assert.Equal(t, of(true, false, true), of(isCached(p, a), isCached(p, b), isCached(p, c)), "the least recently used goes")
+		assert.False(t, isCached(Policy{Roots: ca.Pool(), Cache: p.Cache}, a), "each pool has its own entries")
+
+		_, err := p.AuthenticateClient(testpki.NewRoot("Other").Leaf("DNS:a.example").State())
+		require.Error(t, err)
+		_, err = p.AuthenticateClient(ca.Issue(testpki.Spec{Usage: serverAuth}).State())
+		require.Error(t, err)
+		time.Sleep(maxCacheAge)
+		assert.True(t, isCached(p, a) && isCached(p, c), "refused chains take no room")
+		time.Sleep(time.Second)
+		assert.False(t, isCached(p, a), "use does not renew an entry")
+	})
+}
+
+func TestCacheThatKeepsNothing(t *testing.T) {
+	leaf := root.Leaf("DNS:a.example")
+	for _, cache := range of(nil, &ChainCache{}, NewChainCache(0), NewChainCache(-1)) {
+		p := trusting(Policy{Cache: cache})
+		testpki.Must(p.AuthenticateClient(leaf.State()))
+		assert.False(t, isCached(p, leaf))
+	}
+}
+
+var randomNames = of("URI:sip:a.example", "URI:sip:x.a.example", "URI:sip:b.example", "URI:sip:u@a.example", "URI:sip:192.0.2.1",
+	"DNS:a.example", "DNS:B.example", "DNS:*.a.example", "IP:192.0.2.1", "CN:a.example", "CN:b.example")
+
+// randomChain has up to two CAs. Each may be issued twice, on other terms and by
+// another issuer, so that there can be several paths.
+func randomChain(rng *rand.Rand, roots []*testpki.Cert, now time.Time) tls.ConnectionState {
+	terms := func(spec testpki.Spec) testpki.Spec {
+		spec.Usage, spec.SIPUsage = pick(rng, nil, nil, nil, nil, serverAuth, clientAuth), rng.IntN(8) == 0
+		edit := spec.Edit
+		spec.Edit = func(c *x509.Certificate) {
+			c.NotBefore, c.NotAfter = now.Add(pick[time.Duration](rng, -1, -1, -1, 2)*time.Hour), now.Add(pick[time.Duration](rng, 3, 9, 9)*time.Hour)
+			if edit != nil {
+				edit(c)
+			}
+		}
+		return spec
+	}
+	issuer := pick(rng, roots...)
+	var cas []*x509.Certificate
+	for level := range rng.IntN(3) {
+		key, parent := root.Leaf().Key, issuer
+		for range 1 + rng.IntN(2) {
+			spec := constrained(pick(rng, "", "", "", "+DNS:a.example", "-DNS:b.example", "+URI:.a.example"))
+			spec.Key, spec.Names = key, of(fmt.Sprint("CN:CA ", level))
+			issuer = pick(rng, parent, parent, pick(rng, roots...)).Issue(terms(spec))
+			cas = append(cas, issuer.Certificate)
+		}
+	}
+	rng.Shuffle(len(cas), func(i, j int) { cas[i], cas[j] = cas[j], cas[i] })
+	leaf := issuer.Issue(terms(testpki.Spec{Names: of(pick(rng, randomNames...), pick(rng, randomNames...))}))
+	return tls.ConnectionState{PeerCertificates: append(of(leaf.Certificate), cas...)}
+}
+
+func TestVerdictIsTheSameWithASharedCache(t *testing.T) {
+	rng, now := seeded(3), time.Now()
+	roots := of(root, testpki.NewRoot("Second Root"))
+	both := root.Pool()
+	both.AddCert(roots[1].Certificate)
+	pools, cache := of(root.Pool(), both, both), NewChainCache(4)
+	coin := func() bool { return rng.IntN(2) == 0 }
+	accepted, hits := 0, 0
+
+	for range 250 {
+		state := randomChain(rng, roots, now)
+		for range 20 {
+			at, revoked := now.Add(pick[time.Duration](rng, 0, 150, 150, 300, 600)*time.Minute), pick(rng, state.PeerCertificates...)
+			p := Policy{Roots: pick(rng, pools...), Now: func() time.Time { return at }, RejectCommonName: coin(), RequireSIPUsage: rng.IntN(8) == 0,
+				AllowWildcards: coin(), AllowIPAddresses: coin(), AllowServerAuthClients: coin()}
+			if rng.IntN(4) == 0 {
+				p.CheckChain = func(chain []*x509.Certificate) error {
+					if slices.Contains(chain, revoked) {
+						return errors.New("revoked")
+					}
+					return nil
+				}
+			}
+			aus := pick(rng, "a.example", "sips:u@X.a.example", "b.example", "sip:192.0.2.1")
+			cached := p
+			cached.Cache = cache
+			if cache.get(cache.key(state.PeerCertificates, p.Roots)) != nil {
+				hits++
+			}
+			for _, authenticate := range of(
+				func(p Policy) (Peer, error) { return p.AuthenticateServer(state, aus) },
+				func(p Policy) (Peer, error) { return p.AuthenticateClient(state) },
+			) {
+				want, wantErr := authenticate(p)
+				got, err := authenticate(cached)
+				require.Equal(t, fmt.Sprint(wantErr), fmt.Sprint(err))
+				require.Equal(t, want.Identities, got.Identities)
+				if err == nil {
+					accepted++
+					require.Equal(t, plainMatch(p, state.PeerCertificates[0], aus), got.Is(aus))
+				}
+			}
+			_, err := p.Match(state.PeerCertificates[0], aus)
+			require.Equal(t, plainMatch(p, state.PeerCertificates[0], aus), err == nil)
+		}
+	}
+	assert.Greater(t, min(accepted, hits), 1000, "or the test shows little")
+}
+
+func TestTenThousandHandshakes(t *testing.T) {
+	total := 10_000
+	if testing.Short() {
+		total = 500
+	}
+	const workers, bound = 50, 8
+	before := runtime.NumGoroutine()
+	p := trusting(Policy{Cache: NewChainCache(bound)})
+	type end struct {
+		config *tls.Config
+		want   error // the other end's verdict
+	}
+	var clients, servers []end
+	forger := testpki.NewRoot("Test Root")
+	for i := range 24 {
+		ca, client, server, clientWant, serverWant := root, "URI:sip:a.example", "URI:sip:b.example", error(nil), error(nil)
+		switch i % 6 {
+		case 0:
+			ca, clientWant, serverWant = forger, ErrUntrustedChain, ErrUntrustedChain
+		case 1:
+			client, server, clientWant, serverWant = server, client, ErrPeerNotAllowed, ErrDomainMismatch
+		}
+		base := ca.Leaf(client).Config()
+		base.MaxVersion, base.CurvePreferences = of[uint16](tls.VersionTLS12, tls.VersionTLS13)[i/12], of(tls.CurveP256)
+		base.ClientSessionCache = tls.NewLRUClientSessionCache(1)
+		clients = append(clients, end{testpki.Must(p.ClientConfig("b.example", base)), clientWant})
+		servers = append(servers, end{testpki.Must(p.ServerConfig(allow("a.example"), ca.Leaf(server).Config())), serverWant})
+	}
+
+	var wg sync.WaitGroup
+	for worker := range workers {
+		wg.Go(func() {
+			rng := seeded(uint64(worker))
+			for range total / workers {
+				client, server := pick(rng, clients...), pick(rng, servers...)
+				clientEnd, serverEnd := loopback.Handshake(client.config, server.config)
+				if server.want != nil {
+					assert.ErrorIs(t, clientEnd.Err, server.want)
+				} else {
+					assert.ErrorIs(t, serverEnd.Err, client.want)
+				}
+				assert.Equal(t, client.want == nil && server.want == nil, clientEnd.Err == nil && serverEnd.Err == nil)
+				assert.LessOrEqual(t, p.Cache.count(), bound)
+			}
+		})
+	}
+	wg.Wait()
+	assert.Equal(t, bound, p.Cache.count())
+	for try := 0; runtime.NumGoroutine() > before; try++ { // the workers are still returning
+		require.Less(t, try, 1000, "a goroutine has leaked")
+		time.Sleep(10 * time.Millisecond)
+	}
+}

@@ -1,0 +1,149 @@
+package siptrust
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+	"runtime"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/siptrust/siptrust/internal/testpki"
+)
+
+// fill returns exactly size bytes: the head, as many parts as fit, with each #
+// replaced by a count, and spaces.
+func fill(size int, head, part string) string {
+	text := []byte(head)
+	for i := 0; ; i++ {
+		next := strings.ReplaceAll(part, "#", strconv.Itoa(i))
+		if len(text)+len(next) > size {
+			return string(text) + strings.Repeat(" ", size-len(text))
+		}
+		text = append(text, next...)
+	}
+}
+
+func errorOf[T any](_ T, err error) error { return err }
+
+// A worstShape is input that gives a parser the most to do for its size.
+type worstShape struct {
+	name  string
+	limit int
+	build func(size int) (run func() error)
+}
+
+func textShape(name string, limit int, head, part string, parse func(string) error) worstShape {
+	return worstShape{name, limit, func(size int) func() error {
+		input := fill(size, head, part)
+		return func() error { return parse(input) }
+	}}
+}
+
+// certificateShape has a leaf with thousands of URIs under a CA with as many constraints.
+func certificateShape(size int) func() error {
+	var names, rules []string
+	for i := range (size - 900) / 38 { // the rest of two certificates; a name and a rule
+		names, rules = append(names, fmt.Sprintf("URI:sip:a%05d.example", i)), append(rules, fmt.Sprintf("+DNS:a%05d.example", i))
+	}
+	spec := constrained(strings.Join(rules, " "))
+	spec.Names = of("CN:CA")
+	p, state := trusting(Policy{}), root.Issue(spec).Leaf(names...).State()
+	return func() error { return errorOf(p.AuthenticateClient(state)) }
+}
+
+func worstShapes() []worstShape {
+	challenge := func(s string) error { return errorOf(ParseChallenge(s)) }
+	streams := func(s string) error { return errorOf(Streams([]byte(s))) }
+	lines := func(s string) []string { return strings.Split(s[:len(s)-1], "|") } // a list counts one separator more
+	choose := func(values ...string) error {
+		_, _, err := ChallengeChooser{DefaultServer: as}.Choose(values, nil)
+		return err
+	}
+	guard := testpki.Must(NewGuard(GuardConfig{RoleProxy, "r", as, nil, validatorFunc(judgeByName)}))
+	return []worstShape{
+		textShape("URI parameters", maxValueSize, "sip:192.0.2.1", ";p#=%41", func(s string) error { return errorOf(Locator{}.Locate(context.Background(), s)) }),
+		textShape("display name", maxValueSize, "<sip:a.example>;", `"\"" a`, func(s string) error { return errorOf(Domain(s)) }),
+		textShape("server URL", maxValueSize, as, "%41/", func(s string) error { return errorOf(canonicalServer(strings.ReplaceAll(s, " ", "/"))) }),
+		textShape("challenge parameters", maxValueSize, "Bearer ", "p#=1,", challenge),
+		textShape("challenge schemes", maxValueSize, "Bearer,", "a, ,", challenge),
+		textShape("challenge escapes", maxValueSize, "Bearer,", "D x=\"\\\"\r\n \",", challenge),
+		textShape("unquoted lists", maxValueSize, "Bearer, D x=a", ",b", challenge),
+		textShape("credentials", maxValueSize, "Bearer T", ",p#=1", func(s string) error { return errorOf(ParseCredentials(s)) }),
+		textShape("realms in a value", maxValueSize, "", "Bearer realm=#,", func(s string) error { return choose(s) }),
+		textShape("realms in a list", maxListSize, "", "Bearer realm=#|", func(s string) error { return choose(lines(s)...) }),
+		textShape("tokens", maxListSize, "", "Bearer good|", func(s string) error { return errorOf(guard.Check(context.Background(), lines(s))) }),
+		textShape("routes in a value", maxValueSize, "", "<sip:a>,", func(s string) error { return errorOf(UACRouteSet(of(s))) }),
+		textShape("routes in a list", maxListSize, "", "<sip:a>|", func(s string) error { return errorOf(UACRouteSet(lines(s))) }),
+		textShape("streams", maxSDPSize, "c=IN IP4 a\n", "m=a 1\n", func(s string) error { return errorOf(SDPFaults([]byte(s))) }),
+		textShape("bundles", maxSDPSize, "v=0\n", "a=group:BUNDLE #\n", streams),
+		textShape("candidates", maxSDPSize, "m=a 1\n", "a=candidate:1 1 u 1 ::1\n", streams),
+		textShape("excepted streams", maxSDPSize, "c=IN IP4 a\na=ice-ufrag:x\n", "m=a 1\n", func(s string) error {
+			return CheckAnswer([]byte(s), []byte(strings.Replace(s, "IP4", "IP6", 1)), ExceptICE)
+		}),
+		{"names and constraints", maxChainSize, certificateShape},
+	}
+}
+
+func allocatedBy(run func() error) (bytes float64, err error) {
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	err = run()
+	runtime.ReadMemStats(&after)
+	return float64(after.TotalAlloc - before.TotalAlloc), err
+}
+
+// BenchmarkWorstShapes shows that time is linear too.
+func TestLimits(t *testing.T) {
+	for _, shape := range worstShapes() {
+		t.Run(shape.name, func(t *testing.T) {
+			tenth, err := allocatedBy(shape.build(shape.limit / 10))
+			require.NoError(t, err)
+			whole, err := allocatedBy(shape.build(shape.limit))
+			require.NoError(t, err)
+			assert.Less(t, whole, 25*tenth+64<<10, "ten times the input; quadratic would be a hundred times the memory")
+
+			over := shape.limit + 1
+			if shape.name == "names and constraints" {
+				over += 1000 // its size is not exact
+			}
+			require.ErrorIs(t, shape.build(over)(), ErrTooLarge)
+		})
+	}
+}
+
+// BenchmarkWorstShapes reports MB/s, which stays level if time is linear.
+func BenchmarkWorstShapes(b *testing.B) {
+	for _, shape := range worstShapes() {
+		for i, size := range of(shape.limit/50, shape.limit/5, shape.limit) {
+			b.Run(shape.name+"/size="+of("usual", "10x", "limit")[i], func(b *testing.B) {
+				run := shape.build(size)
+				b.SetBytes(int64(size))
+				for b.Loop() {
+					if err := run(); err != nil {
+						b.Fatal(err)
+					}
+				}
+			})
+		}
+	}
+}
+
+func TestOtherLimits(t *testing.T) {
+	leaf := root.Leaf("DNS:a.example")
+	chain := slices.Repeat(leaf.Chain(), maxChainLength+1)
+	require.NoError(t, errorOf(trusting(Policy{}).AuthenticateClient(tls.ConnectionState{PeerCertificates: chain[1:]})))
+	require.ErrorIs(t, errorOf(trusting(Policy{}).AuthenticateClient(tls.ConnectionState{PeerCertificates: chain})), ErrTooLarge)
+
+	huge := &x509.Certificate{Raw: make([]byte, maxChainSize+1), DNSNames: of("a.example")}
+	require.ErrorIs(t, errorOf(Match(huge, "a.example")), ErrTooLarge)
+	assert.Empty(t, Identities(huge))
+
+	require.ErrorIs(t, errorOf(Credentials{Token: strings.Repeat("a", maxValueSize)}.HeaderValue()), ErrTooLarge)
+}
