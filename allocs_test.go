@@ -13,7 +13,7 @@ func TestNoAllocations(t *testing.T) {
 	dns, uri := root.Leaf("DNS:a.example", "DNS:b.example", "DNS:c.example"), root.Leaf("URI:sip:c.example")
 	offer, answer := sdp(c4+audio+ufrag+video+c6), sdp(audio+c4+video+c6)
 	authorize, peer := allow("c.example"), Peer{Identities: Identities(uri.Certificate)}
-	get, hello := testpki.Must(Policy{}.SelectCertificate(uri.TLS())), &tls.ClientHelloInfo{ServerName: "c.example"}
+	get, hello := testpki.Must(Policy{}.CertificateSelector(uri.TLS())), &tls.ClientHelloInfo{ServerName: "c.example"}
 	for name, run := range map[string]func() error{
 		"Match, a bare domain": func() error { return errorOf(Match(dns.Certificate, "c.example")) },
 		"Match, a URI":         func() error { return errorOf(Match(dns.Certificate, "sips:alice@c.example;transport=tcp")) },
@@ -23,7 +23,7 @@ func TestNoAllocations(t *testing.T) {
 		"ParseCredentials":     func() error { return errorOf(ParseCredentials(`Bearer T, realm="r"`)) },
 		"CheckAnswer":          func() error { return CheckAnswer(offer, answer, ExceptICE) },
 		"AllowDomains":         func() error { return authorize(peer) },
-		"SelectCertificate":    func() error { return errorOf(get(hello)) },
+		"CertificateSelector":  func() error { return errorOf(get(hello)) },
 	} {
 		var err error
 		assert.Zero(t, testing.AllocsPerRun(100, func() { err = run() }), name)

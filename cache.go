@@ -4,6 +4,7 @@ import (
 	"container/list"
 	"crypto/sha256"
 	"crypto/x509"
+	"encoding/binary"
 	"sync"
 	"time"
 )
@@ -20,7 +21,7 @@ const maxCacheAge = time.Hour
 // with a cache as without, and different policies can share one.
 //
 // Entries are keyed by a hash of the presented chain and by the root pool. To
-// withdraw a root, use a new pool. Only accepted chains are kept, each for at
+// withdraw a root, use a new pool. Only chains that verify are kept, each for at
 // most an hour. A ChainCache is safe for concurrent use. A nil or zero one
 // keeps nothing.
 type ChainCache struct {
@@ -53,10 +54,10 @@ func (c *ChainCache) enabled() bool { return c != nil && c.size > 0 }
 func (c *ChainCache) key(presented []*x509.Certificate, roots *x509.CertPool) cacheKey {
 	key := cacheKey{roots: roots}
 	if c.enabled() {
-		// DER carries its own length, so different chains never join into the
-		// same bytes.
 		hash := sha256.New()
 		for _, cert := range presented {
+			// With its length, so that different chains never join into the same bytes.
+			hash.Write(binary.AppendUvarint(key.chain[:0], uint64(len(cert.Raw))))
 			hash.Write(cert.Raw)
 		}
 		hash.Sum(key.chain[:0])

@@ -136,7 +136,7 @@ func (p path) resolve(presented []*x509.Certificate) []*x509.Certificate {
 // buildPaths has crypto/x509 build the paths and check their signatures. It
 // returns at least one path, or an error. Two checks are taken from Verify, and
 // made afterwards by SIP's rules: usage, because Verify does not know
-// id-kp-sipDomain, and constraints on SIP URIs, whose hosts it cannot find.
+// id-kp-sipDomain, and constraints on URIs whose hosts it cannot find.
 func buildPaths(presented []*x509.Certificate, roots *x509.CertPool, now time.Time) ([]path, error) {
 	opts := x509.VerifyOptions{
 		Roots:         roots,
@@ -145,9 +145,9 @@ func buildPaths(presented []*x509.Certificate, roots *x509.CertPool, now time.Ti
 		KeyUsages:     []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
 	}
 	for _, cert := range presented[1:] {
-		opts.Intermediates.AddCert(withoutSIPURIs(cert))
+		opts.Intermediates.AddCert(withoutOpaqueURIs(cert))
 	}
-	chains, err := withoutSIPURIs(presented[0]).Verify(opts)
+	chains, err := withoutOpaqueURIs(presented[0]).Verify(opts)
 	if invalid, ok := errors.AsType[x509.CertificateInvalidError](err); ok && invalid.Reason == x509.CANotAuthorizedForThisName {
 		return nil, fmt.Errorf("%w: %w", ErrNameConstraint, clipped(err))
 	}
@@ -167,14 +167,14 @@ func buildPaths(presented []*x509.Certificate, roots *x509.CertPool, now time.Ti
 	return paths, nil
 }
 
-// withoutSIPURIs copies rather than modifies: crypto/tls shares parsed
+// withoutOpaqueURIs copies rather than modifies: crypto/tls shares parsed
 // certificates between connections.
-func withoutSIPURIs(cert *x509.Certificate) *x509.Certificate {
+func withoutOpaqueURIs(cert *x509.Certificate) *x509.Certificate {
 	if len(cert.URIs) == 0 {
 		return cert
 	}
 	stripped := *cert
-	stripped.URIs = slices.DeleteFunc(slices.Clone(cert.URIs), isSIPURI)
+	stripped.URIs = slices.DeleteFunc(slices.Clone(cert.URIs), isOpaqueURI)
 	return &stripped
 }
 
@@ -183,5 +183,5 @@ func describe(chain []*x509.Certificate, i int) string {
 	if i == 0 {
 		return "the leaf"
 	}
-	return "the CA " + quote(chain[i].Subject.String())
+	return "the CA " + quote(chain[i].Subject.CommonName) // Subject.String takes quadratic time
 }

@@ -63,9 +63,12 @@ func (p Policy) VerifyServerName(cs tls.ConnectionState) error {
 //
 // It sets ServerName, InsecureSkipVerify and VerifyConnection: leave those as
 // they are. The base's VerifyPeerCertificate and VerifyConnection still run,
-// after the policy has passed and with the verified chain. Its Time is the
-// hook's clock if [Policy.Now] is nil. Only [Policy.Roots] is trusted, so a
-// RootCAs or ClientCAs pool in the base is an error while Roots is nil.
+// after the policy has passed and with the one chain that it accepted. After the
+// handshake, VerifiedChains is empty: use [Peer.Chain]. The base's Time is the
+// hook's clock if [Policy.Now] is nil, but AuthenticateServer knows only Now.
+//
+// Trust comes from [Policy.Roots] alone. A RootCAs or ClientCAs pool in the base
+// neither widens nor narrows it, and is an error while Roots is nil.
 func (p Policy) ClientConfig(aus string, base *tls.Config) (*tls.Config, error) {
 	domain, err := Domain(aus)
 	if err != nil {

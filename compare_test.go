@@ -45,6 +45,8 @@ var badDomainCases = []struct{ name, aus, says string }{
 	{"scheme alone", "sip:", "no host"},
 	{"web style", "sip://example.com", `no "//"`},
 	{"another scheme", "tel:+15551234", "scheme"},
+	{"a number like a port", "tel:911", "scheme"},
+	{"a URN", "urn:service:sos", "scheme"},
 	{"https", "https://example.com", "scheme"},
 	{"another scheme in brackets", "<tel:1234>", "scheme"},
 	{"user without a scheme", "alice@example.com", "needs the sip:"},

@@ -22,6 +22,10 @@ func isSIPURI(uri *url.URL) bool {
 	return uri != nil && (equalFold(uri.Scheme, "sip") || equalFold(uri.Scheme, "sips"))
 }
 
+// isOpaqueURI reports a URI that makes Verify refuse a certificate under any name
+// constraint: a SIP one, or one with no host, such as tel: or urn:.
+func isOpaqueURI(uri *url.URL) bool { return isSIPURI(uri) || uri != nil && uri.Host == "" }
+
 // checkConstraints applies each CA's name constraints (RFC 5280, Section
 // 4.2.1.10) to the names below it that Verify did not see: the hosts of SIP
 // URIs, and a CN that is one of the leaf's identities.
@@ -61,14 +65,15 @@ func constraintsOf(ca *x509.Certificate) *constraints {
 func (c *constraints) checkBelow(below []*x509.Certificate, ids []Identity) error {
 	for _, cert := range below {
 		for _, uri := range cert.URIs {
-			if !isSIPURI(uri) {
-				continue
+			if err := c.checkURI(uri); err != nil {
+				return err
 			}
-			u, err := parseCertificateURI(uri)
-			if err != nil {
-				return fmt.Errorf("%s cannot be checked: %w", quote(uri.String()), err)
-			}
-			if err := c.check(u.host); err != nil {
+		}
+	}
+	// Verify holds a mapped address against IPv6 ranges, but it names an IPv4 one.
+	for _, ip := range below[0].IPAddresses {
+		if addr, _ := netip.AddrFromSlice(ip); addr.Is4In6() {
+			if err := c.checkRanges(addr.Unmap()); err != nil {
 				return err
 			}
 		}
@@ -79,10 +84,26 @@ func (c *constraints) checkBelow(below []*x509.Certificate, ids []Identity) erro
 	return nil
 }
 
+func (c *constraints) checkURI(uri *url.URL) error {
+	switch {
+	case isSIPURI(uri):
+		u, err := parseCertificateURI(uri)
+		if err != nil {
+			return fmt.Errorf("%s cannot be checked: %w", quote(uri.String()), err)
+		}
+		return c.check(u.host)
+	case isOpaqueURI(uri) && len(c.ca.PermittedURIDomains)+len(c.ca.ExcludedURIDomains) > 0:
+		return fmt.Errorf("%s has no host, so cannot meet constraints on URIs", quote(uri.String()))
+	}
+	return nil
+}
+
 func (c *constraints) check(h host) error {
 	switch {
+	case h.addr.IsValid() && len(c.permitted)+len(c.excluded) > 0:
+		return fmt.Errorf("the IP address %v cannot meet constraints on names", h.addr)
 	case h.addr.IsValid():
-		return c.checkAddress(h.addr)
+		return c.checkRanges(h.addr)
 	case c.excluded.contains(h.text):
 		return fmt.Errorf("%s is excluded", quote(h.text))
 	case len(c.permitted) > 0 && !c.permitted.contains(h.text):
@@ -95,14 +116,12 @@ func (c *constraints) check(h host) error {
 	return nil
 }
 
-func (c *constraints) checkAddress(addr netip.Addr) error {
+func (c *constraints) checkRanges(addr netip.Addr) error {
 	holds := func(network *net.IPNet) bool { return network.Contains(addr.AsSlice()) }
 	c.addresses++
 	switch {
-	case len(c.permitted)+len(c.excluded) > 0:
-		return fmt.Errorf("the IP address %v cannot meet constraints on names", addr)
 	case c.addresses > maxConstrainedAddresses:
-		return fmt.Errorf("%w: more than %d SIP URIs are IP addresses", ErrTooLarge, maxConstrainedAddresses)
+		return fmt.Errorf("%w: more than %d names are IP addresses", ErrTooLarge, maxConstrainedAddresses)
 	case slices.ContainsFunc(c.ca.ExcludedIPRanges, holds):
 		return fmt.Errorf("the IP address %v is excluded", addr)
 	case len(c.ca.PermittedIPRanges) > 0 && !slices.ContainsFunc(c.ca.PermittedIPRanges, holds):

@@ -3,6 +3,8 @@ package siptrust
 import (
 	"crypto/tls"
 	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/asn1"
 	"fmt"
 	"net"
 	"strings"
@@ -52,6 +54,8 @@ func TestNameConstraints(t *testing.T) {
 		{"an unreadable URI", "+DNS:a.example", "DNS:a.example URI:sip://a.example", "cannot be checked"},
 		{"Go still binds other URIs", "+URI:a.example", "URI:sip:a.example URI:https://b.example", "b.example"},
 		{"Go still binds DNS names", "+DNS:a.example", "URI:sip:a.example DNS:b.example", "b.example"},
+		{"a URI with no host, under DNS constraints", "+DNS:a.example", "URI:sip:a.example URI:urn:uuid:1", ""},
+		{"a URI with no host, under URI constraints", "-URI:b.example", "URI:sip:a.example URI:tel:1", "no host"},
 		{"CN inside", "+DNS:a.example", "CN:a.example", ""},
 		{"CN outside", "+DNS:a.example", "CN:b.example", "not within"},
 		{"an unused CN is free", "+DNS:a.example", "URI:sip:a.example CN:b.example", ""},
@@ -103,4 +107,12 @@ func TestConstrainedAddressesAreBounded(t *testing.T) {
 	require.NoError(t, err)
 	_, err = trusting(Policy{}).AuthenticateClient(ca.Leaf(names...).State())
 	require.ErrorIs(t, err, ErrTooLarge)
+}
+
+func TestMappedAddressCannotEvadeAnExcludedRange(t *testing.T) {
+	mapped := asn1.RawValue{Class: asn1.ClassContextSpecific, Tag: 7, Bytes: net.ParseIP("192.0.2.1").To16()}
+	leaf := root.Issue(constrained("-IP:192.0.2.0/24")).Issue(testpki.Spec{Edit: func(c *x509.Certificate) {
+		c.ExtraExtensions = of(pkix.Extension{Id: oidSubjectAltName, Value: testpki.Must(asn1.Marshal(of(mapped)))})
+	}})
+	requireVerdict(t, dial(t, trusting(Policy{AllowIPAddresses: true}), "192.0.2.1", leaf, tls.VersionTLS13), ErrNameConstraint, "excluded")
 }

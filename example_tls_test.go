@@ -85,9 +85,9 @@ func ExampleDomain() {
 	// Output: xn--bcher-kva.example <nil>
 }
 
-func ExamplePolicy_SelectCertificate() {
+func ExamplePolicy_CertificateSelector() {
 	var policy siptrust.Policy
-	get, err := policy.SelectCertificate(certA, certB)
+	get, err := policy.CertificateSelector(certA, certB)
 	if err != nil {
 		log.Fatal(err)
 	}

@@ -86,7 +86,7 @@ func parseASCIIHost(s string) (host, error) {
 	}
 	if inner, ok := strings.CutPrefix(s, "["); ok {
 		if inner, ok = strings.CutSuffix(inner, "]"); !ok {
-			return host{}, errors.New(`the "[" is not closed`)
+			return host{}, errors.New(`the "[" is not closed at the end of the host`)
 		}
 		return parseIPv6(inner)
 	}

@@ -6,12 +6,16 @@ import (
 )
 
 // A Policy says which TLS peers to believe. The zero value follows RFC 5922 and
-// trusts the system's roots. A Policy is a plain value: copy it freely, and use
-// it from any number of goroutines.
+// trusts the system's roots. Like most stacks, and unlike RFC 5924, it takes the
+// web's serverAuth and clientAuth usages for SIP. A Policy is a plain value: copy
+// it freely, and use it from any number of goroutines.
 type Policy struct {
 	// Roots are the trusted authorities; nil means the system's. Add a peer's
-	// self-signed certificate to pin it, but see that it is not marked as a CA,
-	// or its key can vouch for any domain.
+	// self-signed certificate to pin it, but see that it says CA:FALSE: the key of
+	// a CA, or of a version 1 certificate, can vouch for any domain.
+	//
+	// Use CheckChain in place of [x509.CertPool.AddCertWithConstraint], whose
+	// callback sees no SIP URIs and is not asked about a cached chain.
 	Roots *x509.CertPool
 
 	// Now is the clock for validity periods; nil means [time.Now].
@@ -65,15 +69,16 @@ const (
 	optionAnonymous   = "AllowAnonymousClients"
 )
 
-// optionHint ends an error with the change of policy that would lift it.
+// optionHint ends an error with the option that decides it. Later checks may
+// still refuse, so it promises no more.
 func optionHint(option string) string {
 	switch option {
 	case "":
 		return ""
 	case optionCommonName, optionSIPUsage:
-		return "; it would pass without Policy." + option
+		return "; Policy." + option + " forbids that"
 	}
-	return "; Policy." + option + " would accept it"
+	return "; Policy." + option + " would allow that"
 }
 
 func (p Policy) nameRules() nameRules {

@@ -72,7 +72,9 @@ func (p Policy) admit(cs tls.ConnectionState, authorize Authorizer) (Peer, error
 // It sets ClientAuth and VerifyConnection, and does the same to every config
 // that the base's GetConfigForClient returns: leave those three as they are.
 // The base's other callbacks, its Time and its pools are treated as by
-// [Policy.ClientConfig]. ClientCAs still tells clients which CAs to choose from.
+// [Policy.ClientConfig]. ClientCAs only tells clients which CAs to choose from:
+// to trust other CAs for each tenant, return a config from each tenant's own
+// Policy in the GetConfigForClient of a plain [tls.Config].
 func (p Policy) ServerConfig(authorize Authorizer, base *tls.Config) (*tls.Config, error) {
 	if authorize == nil {
 		return nil, errNilAuthorizer

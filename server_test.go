@@ -40,7 +40,7 @@ func TestServerHandshake(t *testing.T) {
 		{"serverAuth only", webServer, Policy{}, allow("a.example"), ErrKeyUsage, "AllowServerAuthClients"},
 		{"serverAuth allowed", webServer, Policy{AllowServerAuthClients: true}, allow("a.example"), nil, ""},
 		{"no identity", root.Leaf("URI:sip:alice@a.example"), Policy{}, AllowAny(), ErrNoIdentity, "a user"},
-		{"only an address", root.Leaf("IP:192.0.2.1"), Policy{}, AllowAny(), ErrNoIdentity, "AllowIPAddresses would"},
+		{"only an address", root.Leaf("IP:192.0.2.1"), Policy{}, AllowAny(), ErrNoIdentity, "AllowIPAddresses would allow"},
 		{"untrusted", forged, Policy{}, AllowAny(), ErrUntrustedChain, ""},
 		{"no certificate", nil, Policy{}, AllowAny(), ErrNoCertificate, "AllowAnonymousClients"},
 		{"anonymous allowed", nil, anonymous, allow(), nil, ""},

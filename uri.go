@@ -102,6 +102,8 @@ func (u *sipURI) parseAfterScheme(s string) error {
 func (u *sipURI) parseBareHost(s string) (err error) {
 	scheme, rest, _ := strings.Cut(s, ":")
 	switch {
+	case rest != "" && (equalFold(scheme, "tel") || equalFold(scheme, "urn")): // tel:911 is not a host and a port
+		return errScheme
 	case strings.Count(s, ":") > 1 && s[0] != '[' && !strings.Contains(s, "/"):
 		u.host, err = parseIPv6(s)
 		return err

@@ -11,8 +11,8 @@ import (
 	"github.com/siptrust/siptrust/internal/testpki"
 )
 
-func TestSelectCertificate(t *testing.T) {
-	first, second := root.Leaf("URI:sip:a.example", "DNS:b.example"), root.Leaf("URI:sip:b.example")
+func TestCertificateSelector(t *testing.T) {
+	first, second := root.Leaf("URI:sip:a.example", "DNS:b.example"), root.Leaf("URI:sip:b.example", "DNS:Sip1.b.example")
 	wildcard, exact := root.Leaf("DNS:*.c.example"), root.Leaf("DNS:x.c.example")
 	rsa := root.Issue(testpki.Spec{Names: of("URI:sip:b.example"), Key: testpki.RSAKey()})
 	unparsed := second.TLS()
@@ -26,6 +26,7 @@ func TestSelectCertificate(t *testing.T) {
 	}{
 		{"by SIP identity, not DNS name", "b.example", false, nil, second},
 		{"in any case", "B.Example", false, nil, second},
+		{"by a host's name, failing that", "sip1.b.example", false, nil, second},
 		{"no server name", "", false, nil, first},
 		{"an unknown name", "z.example", false, nil, first},
 		{"an invalid name", "not a name", false, nil, first},
@@ -35,7 +36,7 @@ func TestSelectCertificate(t *testing.T) {
 		{"the key that the client supports", "b.example", false, of(tls.TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256), rsa},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
-			get, err := Policy{AllowWildcards: tt.wildcards}.SelectCertificate(first.TLS(), unparsed, rsa.TLS(), wildcard.TLS(), exact.TLS())
+			get, err := Policy{AllowWildcards: tt.wildcards}.CertificateSelector(first.TLS(), unparsed, rsa.TLS(), wildcard.TLS(), exact.TLS())
 			require.NoError(t, err)
 			config := &tls.Config{InsecureSkipVerify: true, ServerName: tt.sni, CipherSuites: tt.suites}
 			if tt.suites != nil {
@@ -49,14 +50,14 @@ func TestSelectCertificate(t *testing.T) {
 	}
 }
 
-func TestSelectCertificateRefuses(t *testing.T) {
+func TestCertificateSelectorRefuses(t *testing.T) {
 	for says, certs := range map[string][]tls.Certificate{
 		"no certificates":    nil,
 		"no certificate":     {{}},
 		"malformed":          {{Certificate: of([]byte("junk"))}},
 		"certificate 2 of 2": {root.Leaf("DNS:a.example").TLS(), root.Leaf("URI:sip:alice@a.example").TLS()},
 	} {
-		_, err := Policy{}.SelectCertificate(certs...)
+		_, err := Policy{}.CertificateSelector(certs...)
 		requireVerdict(t, err, ErrConfig, says)
 	}
 }

@@ -123,7 +123,7 @@ func BenchmarkLookup(b *testing.B) {
 				}
 			})
 			b.Run("certificate"+rows.suffix+"/by="+list.by, func(b *testing.B) {
-				get := testpki.Must(siptrust.Policy{}.SelectCertificate(certs...))
+				get := testpki.Must(siptrust.Policy{}.CertificateSelector(certs...))
 				hello := new(tls.ClientHelloInfo)
 				fallback := testpki.Must(get(hello))
 				for i := 0; b.Loop(); i = next(i, asked) {

@@ -72,7 +72,7 @@ func load(opts *options, stdin io.Reader, stdout io.Writer) ([]*x509.Certificate
 }
 
 func listNames(out io.Writer, policy siptrust.Policy, leaf *x509.Certificate) {
-	fmt.Fprintf(out, "subject:  %q\n", leaf.Subject)
+	fmt.Fprintf(out, "subject:  CN %.100q, issued by CN %.100q\n", leaf.Subject.CommonName, leaf.Issuer.CommonName)
 	ids := policy.Identities(leaf)
 	for _, id := range ids {
 		fmt.Fprintln(out, "identity:", id)
@@ -96,6 +96,9 @@ func judge(out io.Writer, opts options, chain []*x509.Certificate) error {
 		fmt.Fprintln(out, "chain:    verified")
 	}
 	if opts.domain == "" {
+		if opts.client && len(opts.policy.Identities(chain[0])) == 0 {
+			return siptrust.ErrNoIdentity // no server would admit it
+		}
 		return nil
 	}
 	id, err := opts.policy.Match(chain[0], opts.domain)

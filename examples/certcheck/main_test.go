@@ -68,6 +68,7 @@ func TestCommandLine(t *testing.T) {
 		{"-ca ROOT -require-sip-usage LEAF", exitRefused, "wanted sipDomain"},
 		{"-ca ROOT -client LEAF", exitRefused, "-allow-server-auth-clients"},
 		{"-ca ROOT -client -allow-server-auth-clients LEAF", exitOK, "chain: +verified"},
+		{"-ca ROOT -client -reject-common-name CN", exitRefused, "no SIP identity"},
 		{"-h", exitOK, "-connect HOST:PORT"},
 		{"", exitBadInput, "usage:"},
 		{"-nonesuch", exitBadInput, "not defined"},
@@ -123,6 +124,8 @@ func TestReadsWhatOperatorsHave(t *testing.T) {
 	}
 	_, got := certcheck(armour("CERTIFICATE", ca.Raw)+armour("CERTIFICATE", leaf.Raw), "-ca", roots, "-", "example.com")
 	assert.Equal(t, "note:     the leaf is certificate 2 of 2; a TLS peer must send it first\n"+want, got)
+	_, got = certcheck(string(testpki.NewRoot("Unrelated").ChainPEM())+clean, "-ca", roots, "-", "example.com")
+	assert.Equal(t, "note:     the leaf is certificate 2 of 3; a TLS peer must send it first\n"+want, got)
 }
 
 func TestSaysWhatElseAFileIs(t *testing.T) {

@@ -136,7 +136,8 @@ func cutDER(data []byte) (first, rest []byte) {
 	return value.FullBytes, rest
 }
 
-// leafIndex finds the first certificate that issued none of the others.
+// leafIndex finds the first certificate that issued none of the others, and for
+// preference is not a CA.
 func leafIndex(certs []*x509.Certificate) int {
 	issuers := map[string]bool{}
 	for _, cert := range certs {
@@ -144,5 +145,9 @@ func leafIndex(certs []*x509.Certificate) int {
 			issuers[string(cert.RawIssuer)] = true
 		}
 	}
-	return max(0, slices.IndexFunc(certs, func(cert *x509.Certificate) bool { return !issuers[string(cert.RawSubject)] }))
+	issuedNone := func(cert *x509.Certificate) bool { return !issuers[string(cert.RawSubject)] }
+	if i := slices.IndexFunc(certs, func(cert *x509.Certificate) bool { return issuedNone(cert) && !cert.IsCA }); i >= 0 {
+		return i
+	}
+	return max(0, slices.IndexFunc(certs, issuedNone))
 }

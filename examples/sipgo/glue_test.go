@@ -37,7 +37,7 @@ func newCarrier(t *testing.T) *carrier {
 
 	ca := testpki.NewRoot("CA")
 	policy := siptrust.Policy{Roots: ca.Pool(), AllowAnonymousClients: true}
-	get := testpki.Must(policy.SelectCertificate(ca.Leaf("URI:sip:a.test", "URI:sip:also.test").TLS(), ca.Leaf("URI:sip:b.test").TLS()))
+	get := testpki.Must(policy.CertificateSelector(ca.Leaf("URI:sip:a.test", "URI:sip:also.test").TLS(), ca.Leaf("URI:sip:b.test").TLS()))
 	server := testpki.Must(newNode(&Glue{Policy: policy, TLS: &tls.Config{GetCertificate: get}}, resolver, c.tap))
 	server.server.OnOptions(func(req *sip.Request, tx sip.ServerTransaction) {
 		_, err := server.Peer(tx)
