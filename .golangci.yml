@@ -35,7 +35,7 @@ linters:
       # their random numbers, and play the careless end of a connection.
       - path: _test\.go
         linters: [gosec]
-        text: "^G(101|115|204|304|402|404|705|710):"
+        text: "^G(101|115|204|304|402|404|703|705|710):"
 
 formatters:
   enable:

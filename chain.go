@@ -2,6 +2,7 @@ package siptrust
 
 import (
 	"bytes"
+	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -14,11 +15,24 @@ var (
 	// ErrNoCertificate reports a peer that presented no certificate.
 	ErrNoCertificate = errors.New("siptrust: no certificate")
 
+	// ErrHandshakeIncomplete reports a connection whose handshake failed or is
+	// still going on, so that the peer has not proved that it holds its key.
+	ErrHandshakeIncomplete = errors.New("siptrust: TLS handshake is not complete")
+
 	// ErrUntrustedChain reports a chain that does not lead to a root in
 	// [Policy.Roots], or that [Policy.CheckChain] refused. [errors.As] finds
 	// the cause, such as an [x509.UnknownAuthorityError].
 	ErrUntrustedChain = errors.New("siptrust: certificate chain is not trusted")
 )
+
+// checkComplete lets a state with no Version pass. That is one that the caller
+// built to judge a chain from elsewhere, or one with no certificates yet.
+func checkComplete(cs tls.ConnectionState) error {
+	if cs.Version != 0 && !cs.HandshakeComplete {
+		return fmt.Errorf("%w; from inside a handshake, call Policy.VerifyServer or Policy.VerifyClient", ErrHandshakeIncomplete)
+	}
+	return nil
+}
 
 // authenticate verifies the chain that a peer presented for a role, which is
 // serverAuth or clientAuth. The caller judges the Peer's identities.
@@ -150,6 +164,9 @@ func buildPaths(presented []*x509.Certificate, roots *x509.CertPool, now time.Ti
 	chains, err := withoutOpaqueURIs(presented[0]).Verify(opts)
 	if invalid, ok := errors.AsType[x509.CertificateInvalidError](err); ok && invalid.Reason == x509.CANotAuthorizedForThisName {
 		return nil, fmt.Errorf("%w: %w", ErrNameConstraint, clipped(err))
+	}
+	if roots == nil && errors.As(err, new(x509.UnknownAuthorityError)) {
+		return nil, fmt.Errorf("%w: %w; Policy.Roots is nil, so the system's roots were used", ErrUntrustedChain, clipped(err))
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrUntrustedChain, clipped(err))

@@ -26,7 +26,7 @@ func TestPinnedLeaf(t *testing.T) {
 
 func TestSystemRootsDoNotTrustTheTestRoot(t *testing.T) {
 	_, err := Policy{}.AuthenticateServer(root.Leaf("DNS:example.com").State(), "example.com")
-	require.ErrorIs(t, err, ErrUntrustedChain)
+	requireVerdict(t, err, ErrUntrustedChain, "Policy.Roots is nil")
 }
 
 func TestChainErrorKeepsItsCause(t *testing.T) {

@@ -10,9 +10,17 @@ import (
 // domain of aus (RFC 5922, Section 7.3). The AUS is the URI that the caller set
 // out to reach, never a name that DNS led to.
 //
-// Call it after the handshake has succeeded: until then the server has not
-// proved that it holds the certificate's key.
+// Call it after the handshake has succeeded. Until then the server has not proved
+// that it holds the certificate's key, and the error is [ErrHandshakeIncomplete].
+// To judge a chain from elsewhere, pass a state with only PeerCertificates set.
 func (p Policy) AuthenticateServer(cs tls.ConnectionState, aus string) (Peer, error) {
+	if err := checkComplete(cs); err != nil {
+		return Peer{}, err
+	}
+	return p.judgeServer(cs, aus)
+}
+
+func (p Policy) judgeServer(cs tls.ConnectionState, aus string) (Peer, error) {
 	domain, err := Domain(aus)
 	if err != nil {
 		return Peer{}, err
@@ -28,7 +36,7 @@ func (p Policy) AuthenticateServer(cs tls.ConnectionState, aus string) (Peer, er
 }
 
 // VerifyServer returns a hook for [tls.Config.VerifyConnection] that ends the
-// handshake unless [Policy.AuthenticateServer] passes.
+// handshake unless the checks of [Policy.AuthenticateServer] pass.
 //
 // The config needs InsecureSkipVerify, or Go refuses correct SIP certificates
 // before the hook runs; the hook verifies the chain in its place. It should
@@ -36,7 +44,7 @@ func (p Policy) AuthenticateServer(cs tls.ConnectionState, aus string) (Peer, er
 // all three.
 func (p Policy) VerifyServer(aus string) func(tls.ConnectionState) error {
 	return func(cs tls.ConnectionState) error {
-		_, err := p.AuthenticateServer(cs, aus)
+		_, err := p.judgeServer(cs, aus)
 		return err
 	}
 }
@@ -45,7 +53,7 @@ func (p Policy) VerifyServer(aus string) func(tls.ConnectionState) error {
 // has one client config for all destinations. The config needs
 // InsecureSkipVerify, as for [Policy.VerifyServer].
 //
-// It takes the connection's ServerName for the AUS, so it is right only if the
+// It verifies the chain too, and takes the connection's ServerName for the AUS, so it is right only if the
 // stack puts the URI's domain there, and not an SRV target. It refuses an empty
 // name, which is what Go reports for an IP address.
 func (p Policy) VerifyServerName(cs tls.ConnectionState) error {
@@ -53,7 +61,7 @@ func (p Policy) VerifyServerName(cs tls.ConnectionState) error {
 		return fmt.Errorf("%w: the connection has no server name, as when an IP address is dialled; "+
 			"name the domain with Policy.ClientConfig or Policy.VerifyServer", ErrConfig)
 	}
-	_, err := p.AuthenticateServer(cs, cs.ServerName)
+	_, err := p.judgeServer(cs, cs.ServerName)
 	return err
 }
 
@@ -75,7 +83,7 @@ func (p Policy) ClientConfig(aus string, base *tls.Config) (*tls.Config, error) 
 		return nil, err
 	}
 	config, err := p.hookedClone(base, func(p Policy, cs tls.ConnectionState) (Peer, error) {
-		return p.AuthenticateServer(cs, domain)
+		return p.judgeServer(cs, domain)
 	})
 	if err != nil {
 		return nil, err

@@ -13,9 +13,20 @@ var errNilAuthorizer = fmt.Errorf("%w: the Authorizer is nil; use AllowDomains, 
 // that it speaks for (RFC 5922, Section 7.4). It fails if there are none, and
 // with [ErrNoCertificate] for an anonymous client, whatever the policy.
 //
-// Call it after the handshake has succeeded: until then the client has not
-// proved that it holds the certificate's key.
+// Call it after the handshake has succeeded, as for [Policy.AuthenticateServer].
+// Accept does not run the handshake: call [tls.Conn.Handshake], or read, first.
+// It does not ask the [Authorizer], which has had its say in the handshake.
 func (p Policy) AuthenticateClient(cs tls.ConnectionState) (Peer, error) {
+	if err := checkComplete(cs); err != nil {
+		return Peer{}, err
+	}
+	if !cs.HandshakeComplete && len(cs.PeerCertificates) == 0 {
+		return Peer{}, fmt.Errorf("%w yet: %w", ErrNoCertificate, ErrHandshakeIncomplete)
+	}
+	return p.judgeClient(cs)
+}
+
+func (p Policy) judgeClient(cs tls.ConnectionState) (Peer, error) {
 	peer, err := p.authenticate(cs.PeerCertificates, x509.ExtKeyUsageClientAuth)
 	if err != nil {
 		return Peer{}, err
@@ -27,8 +38,8 @@ func (p Policy) AuthenticateClient(cs tls.ConnectionState) (Peer, error) {
 }
 
 // VerifyClient returns a hook for [tls.Config.VerifyConnection] that ends the
-// handshake unless [Policy.AuthenticateClient] and authorize both pass. With a
-// nil Authorizer it refuses everyone.
+// handshake unless the checks of [Policy.AuthenticateClient] and authorize pass.
+// With a nil Authorizer it refuses everyone.
 //
 // The config's ClientAuth must be [tls.RequestClientCert] or
 // [tls.RequireAnyClientCert]. With less, no client sends a certificate; with
@@ -50,9 +61,9 @@ func (p Policy) admit(cs tls.ConnectionState, authorize Authorizer) (Peer, error
 	case p.AllowAnonymousClients:
 		return Peer{}, nil
 	default:
-		return Peer{}, fmt.Errorf("%w from the client%s", ErrNoCertificate, optionHint(optionAnonymous))
+		return Peer{}, fmt.Errorf("%w from the client, which sends one only if the config's ClientAuth asks%s", ErrNoCertificate, optionHint(optionAnonymous))
 	}
-	peer, err := p.AuthenticateClient(cs)
+	peer, err := p.judgeClient(cs)
 	if err != nil {
 		return Peer{}, err
 	}

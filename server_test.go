@@ -99,8 +99,16 @@ func TestHookRunsBeforeTheKeyIsProved(t *testing.T) {
 		server := accept(t, trusting(Policy{}), func(Peer) error { asked = true; return nil }, &stolen, version)
 		assert.True(t, asked)
 		require.ErrorContains(t, server.Err, "invalid signature")
-		assert.False(t, server.State.HandshakeComplete)
+		_, err := trusting(Policy{}).AuthenticateClient(server.State)
+		require.ErrorIs(t, err, ErrHandshakeIncomplete)
+
+		client, _ := loopback.Handshake(presenting(nil, version), stolen.Config())
+		require.NotEmpty(t, client.State.PeerCertificates)
+		_, err = trusting(Policy{}).AuthenticateServer(client.State, "a.example")
+		require.ErrorIs(t, err, ErrHandshakeIncomplete)
 	})
+	_, err := Policy{}.AuthenticateClient(tls.Server(nil, &tls.Config{}).ConnectionState())
+	require.ErrorIs(t, err, ErrHandshakeIncomplete)
 }
 
 func TestServerChecksResumedHandshakes(t *testing.T) {
