@@ -35,6 +35,7 @@ func (item *authItem) isBearer() bool { return equalFold(item.scheme, "bearer") 
 
 // authItem consumes the next item of a list, or reports false at its end.
 func (r *headerReader) authItem(item *authItem) (ok bool, err error) {
+	later := r.i > 0
 	if r.skipSeparators(); r.done() {
 		return false, nil
 	}
@@ -49,13 +50,16 @@ func (r *headerReader) authItem(item *authItem) (ok bool, err error) {
 		return false, r.expected("a space after the scheme")
 	}
 	item.token68 = r.token68()
-	for first := item.token68 == "" && !r.atElementEnd(); ; first = false {
+	bare := item.token68 == "" && r.atElementEnd()
+	for first := item.token68 == "" && !bare; ; first = false {
 		end := r.i
 		r.skipSeparators()
 		more, err := r.authParam(item)
 		switch {
 		case err != nil:
 			return false, err
+		case more && bare && later && !item.isBearer(): // as in qop=auth, auth-int, nonce="n"
+			return false, fmt.Errorf("the word at byte %d is among parameters; a value with a comma needs quotes", start)
 		case more:
 		case first:
 			return false, r.expected(`a parameter, or a single token`)

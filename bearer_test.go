@@ -64,6 +64,7 @@ var badChallengeCases = []struct {
 	{"missing comma", `Bearer realm="a" scope="b"`, ErrMalformedHeader, "a comma"},
 	{"unquoted space", `Bearer scope=a b`, ErrMalformedHeader, "a comma"},
 	{"unquoted comma", `Bearer scope=a:pull,push`, ErrMalformedHeader, "needs quotes"},
+	{"a word among parameters", `Bearer scope=a, b, authz_server="https://evil.example"`, ErrMalformedHeader, "needs quotes"},
 	{"no value", `Bearer realm="a", scope=`, ErrMalformedHeader, "value"},
 	{"no name", `Bearer realm="a", =b`, ErrMalformedHeader, "name"},
 	{"a name that is no token", `Bearer "a b"=c`, ErrMalformedHeader, "name"},

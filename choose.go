@@ -39,7 +39,7 @@ type ChallengeChooser struct {
 // A ChosenChallenge is a challenge to answer.
 type ChosenChallenge struct {
 	AnswerHeader string // "Authorization" or "Proxy-Authorization"
-	Scheme       string // as spelled in ChallengeChooser.Schemes
+	Scheme       string // "Bearer", or as spelled in ChallengeChooser.Schemes
 	Realm        string
 	Raw          string // the challenge, untouched, for the caller's Digest code
 
@@ -50,9 +50,10 @@ type ChosenChallenge struct {
 
 // Choose takes the values of a response's WWW-Authenticate and
 // Proxy-Authenticate headers, and returns one challenge for each realm of each:
-// the first usable one of the best scheme. No realm is a realm of its own.
+// the first usable one of the best scheme. Challenges without a realm count as
+// one more realm.
 //
-// skipped says why each unusable challenge was passed over; it is worth logging.
+// skipped says why unusable challenges, up to 32, were passed over; log it.
 // If nothing can be answered, err is [ErrNoChallenge] and wraps the first few
 // of those reasons.
 func (c ChallengeChooser) Choose(wwwAuthenticate, proxyAuthenticate []string) (chosen []ChosenChallenge, skipped []error, err error) {
@@ -84,6 +85,8 @@ func (c ChallengeChooser) Choose(wwwAuthenticate, proxyAuthenticate []string) (c
 	}
 }
 
+const maxSkipped = 32
+
 // choosing is the state of one call of Choose.
 type choosing struct {
 	ChallengeChooser
@@ -96,7 +99,11 @@ type choosing struct {
 
 func (c *choosing) read(header, answerHeader string, values []string) {
 	for i, value := range values {
-		skip := func(err error) { c.skipped = append(c.skipped, fmt.Errorf("%s value %d: %w", header, i+1, err)) }
+		skip := func(err error) {
+			if len(c.skipped) < maxSkipped {
+				c.skipped = append(c.skipped, fmt.Errorf("%s value %d: %w", header, i+1, err))
+			}
+		}
 		items, err := authItems(value)
 		if err != nil {
 			skip(err)
@@ -144,7 +151,7 @@ func (c *choosing) candidate(item *authItem, answerHeader string) (ChosenChallen
 		if challenge.AuthzServer, err = c.server(challenge.AuthzServer); err != nil {
 			return ChosenChallenge{}, err
 		}
-		candidate.Bearer = challenge
+		candidate.Scheme, candidate.Bearer = "Bearer", challenge
 	}
 	if c.Supports != nil && !c.Supports(candidate) {
 		return ChosenChallenge{}, errors.New("ChallengeChooser.Supports passed over it")

@@ -38,6 +38,8 @@ func TestChoose(t *testing.T) {
 		{"Bearer preferred, and last", both, of(digest, bearer), wantBearer, ""},
 		{"Digest preferred, and first", digestFirst, of(digest, bearer), wantDigest, ""},
 		{"Digest preferred, and last", digestFirst, of(bearer, digest), wantDigest, ""},
+		{"schemes in any case", ChallengeChooser{Schemes: of(" bearer"), Trusted: trusted}, of(bearer), wantBearer, ""},
+		{"a Digest that cannot be told apart", digestFirst, of(`Digest realm="r", qop=a, b, nonce="n"`, bearer), wantBearer, "needs quotes"},
 		{"both in one value", digestFirst, of(bearer + ", " + digest + " , NTLM"), wantDigest, `"NTLM"`},
 		{"the topmost of a scheme", both, of(digest, sha), wantDigest, ""},
 		{"an unsupported scheme first", both, of(`Basic realm="r"`, bearer), wantBearer, `"Basic" is not in`},
@@ -81,6 +83,8 @@ func TestChooseNothing(t *testing.T) {
 	assert.Empty(t, chosen)
 	assert.Len(t, skipped, 2)
 
+	_, skipped, _ = ChallengeChooser{}.Choose(of(strings.Repeat("NTLM,", 1000)), nil)
+	assert.Len(t, skipped, maxSkipped)
 	_, _, err = ChallengeChooser{}.Choose(nil, nil)
 	require.ErrorIs(t, err, ErrNoChallenge)
 	_, _, err = ChallengeChooser{DefaultServer: "http://as.example.com"}.Choose(of("Bearer"), nil)

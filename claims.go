@@ -24,8 +24,8 @@ var (
 type TokenValidator interface {
 	// ValidateToken returns the claims of a token that is genuine, current and
 	// meant for this server. For any other token its error must match
-	// [ErrInvalidToken]; every other error means that it could not tell. It
-	// must be safe for concurrent use.
+	// [ErrInvalidToken] or [ErrInvalidScope]; every other error means that it
+	// could not tell. It must be safe for concurrent use.
 	ValidateToken(ctx context.Context, token string) (Claims, error)
 }
 

@@ -45,6 +45,7 @@ func TestParseCredentialsRefuses(t *testing.T) {
 		{`Bearer token="a b"`, ErrMalformedHeader, "byte 1 of the token"},
 		{"Bearer a b", ErrMalformedHeader, "a single token"},
 		{"Bearer a, b", ErrMalformedHeader, "more than one token"},
+		{`Bearer a, b, realm="r"`, ErrMalformedHeader, "among parameters"},
 		{"Bearer a, b==", ErrMalformedHeader, "value"},
 		{"Bearer a, Bearer b", ErrMalformedHeader, "more than one token"},
 		{`Bearer a, token="b"`, ErrMalformedHeader, "more than one token"},

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -32,7 +33,7 @@ const (
 // GuardConfig is the input to [NewGuard].
 type GuardConfig struct {
 	Role        GuardRole
-	Realm       string         // required; usually the SIP domain
+	Realm       string         // required; usually the SIP domain; its case counts
 	AuthzServer string         // required; the https URL that clients are sent to
 	Scopes      []string       // a token must have every one
 	Validator   TokenValidator // required
@@ -129,6 +130,8 @@ func (g *Guard) Check(ctx context.Context, values []string) (Grant, error) {
 				return Grant{claims, t.index}, nil
 			}
 			refusal = fmt.Errorf("%w: wanted %s, found [%s]", ErrInvalidScope, quote(g.config.Scopes[i]), listSome(claims.Scopes, quote))
+		case errors.Is(err, ErrInvalidScope):
+			refusal = withoutToken(err, t.token)
 		case !errors.Is(err, ErrInvalidToken):
 			unavailable = withoutToken(err, t.token)
 		case !errors.Is(refusal, ErrInvalidScope): // which tells the client more
@@ -154,18 +157,27 @@ func (g *Guard) tokens(values []string) (tokens []offeredToken, refusal error) {
 	if err := checkListSize(values); err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrInvalidToken, err)
 	}
-	refusal = ErrNoCredentials
 	var unnamed []offeredToken
+	var malformed, skipped error
 	for i, value := range values {
 		switch c, err := ParseCredentials(value); {
 		case errors.Is(err, ErrNotBearer):
+			skipped = err
 		case err != nil:
-			refusal = fmt.Errorf("%w: %w", ErrInvalidToken, err)
+			malformed = err
 		case c.Realm == g.config.Realm:
 			tokens = append(tokens, offeredToken{c.Token, i})
 		case c.Realm == "":
 			unnamed = append(unnamed, offeredToken{c.Token, i})
+		default:
+			skipped = fmt.Errorf("wanted the realm %s, found %s", quote(g.config.Realm), quote(strings.ReplaceAll(c.Realm, c.Token, redacted)))
 		}
+	}
+	refusal = ErrNoCredentials
+	if malformed != nil {
+		refusal = fmt.Errorf("%w: %w", ErrInvalidToken, malformed)
+	} else if skipped != nil {
+		refusal = fmt.Errorf("%w: %w", ErrNoCredentials, skipped)
 	}
 	tokens = append(tokens, unnamed...)
 	return tokens[:min(len(tokens), maxTokens)], refusal
@@ -186,5 +198,9 @@ func (g *Guard) challenge(cause error) error {
 
 // withoutToken keeps a token out of the log even if a validator's error has it.
 func withoutToken(err error, token string) error {
-	return clipped(&rewordedError{strings.ReplaceAll(err.Error(), token, redacted), err})
+	text := strings.ReplaceAll(err.Error(), token, redacted)
+	if len(token) < 8 { // or the token "e" would garble every word
+		text = regexp.MustCompile(`(^|\W)`+regexp.QuoteMeta(token)+`($|\W)`).ReplaceAllString(err.Error(), "${1}"+redacted+"${2}")
+	}
+	return clipped(&rewordedError{text, err})
 }

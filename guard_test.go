@@ -3,6 +3,7 @@ package siptrust
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"testing"
 
@@ -29,6 +30,10 @@ func judgeByName(token string) (Claims, error) {
 		return Claims{Subject: "alice", Scopes: of("call", "more", "register")}, nil
 	case "narrow":
 		return Claims{Scopes: of("register", "CALL")}, nil
+	case "unscoped":
+		return Claims{}, ErrInvalidScope
+	case "e":
+		return Claims{}, fmt.Errorf("%w: e has expired", ErrInvalidToken)
 	case "down":
 		return Claims{}, errors.New("connection refused")
 	case "busy":
@@ -54,6 +59,7 @@ func TestGuard(t *testing.T) {
 		{"invalid", of("Bearer bad"), 0, ErrInvalidToken, "invalid_token"},
 		{"malformed", of("Bearer good good"), 0, ErrInvalidToken, "invalid_token"},
 		{"too small a scope", of("Bearer bad", "Bearer narrow", "Bearer bad"), 0, ErrInvalidScope, "invalid_scope"},
+		{"the validator's own scope check", of("Bearer unscoped"), 0, ErrInvalidScope, "invalid_scope"},
 		{"the last token tried", append(bad[1:len(bad):len(bad)], "Bearer good"), maxTokens - 1, nil, ""},
 		{"one token too many", append(bad[:len(bad):len(bad)], "Bearer good"), 0, ErrInvalidToken, "invalid_token"},
 		{"its own realm goes first", append(bad[:len(bad):len(bad)], `Bearer good, realm="r"`), maxTokens, nil, ""},
@@ -87,6 +93,18 @@ func TestGuard(t *testing.T) {
 				assert.Equal(t, want, *got)
 			})
 		}
+	}
+}
+
+func TestGuardSaysWhy(t *testing.T) {
+	for value, says := range map[string]string{
+		`Bearer good, realm="R"`:     `wanted the realm "r", found "R"`,
+		"Authorization: Bearer good": "without the header's name",
+		"Bearer narrow":              `wanted "call", found ["register", "CALL"]`,
+		"Bearer e":                   "invalid access token: [redacted] has expired",
+	} {
+		_, err := newGuard(t, RoleUAS, validatorFunc(judgeByName)).Check(t.Context(), of(value))
+		require.ErrorContains(t, err, says)
 	}
 }
 

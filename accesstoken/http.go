@@ -10,10 +10,6 @@ import (
 	"net/http"
 	"net/url"
 	"time"
-
-	// Unlike encoding/json, this matches names in their exact case and refuses
-	// duplicates, so that "exp" cannot be overridden by "EXP" or another "exp".
-	"github.com/go-jose/go-jose/v4/json"
 )
 
 const (
@@ -94,14 +90,4 @@ func getJSON[T any](ctx context.Context, e *endpoint) (document T, err error) {
 		return document, fmt.Errorf("the answer from %s %w", e.url, err)
 	}
 	return document, nil
-}
-
-var errNotObject = errors.New("is not a JSON object with distinct members of the expected types")
-
-// decodeObject's errors continue a sentence, and hold none of the data.
-func decodeObject[T any](data []byte, object *T) error {
-	if !bytes.HasPrefix(bytes.TrimSpace(data), []byte("{")) || json.Unmarshal(data, object) != nil {
-		return errNotObject
-	}
-	return nil
 }

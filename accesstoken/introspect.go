@@ -29,9 +29,10 @@ type IntrospectionConfig struct {
 	Issuer   string // if set, an "iss" in the response must be this
 	Audience string // required; this SIP server's name in "aud"
 
-	// AllowMissingAudience takes a response that has no "aud", and makes Audience
-	// optional. Any active token may then pass, even a refresh token, so the
-	// server or the guard's Scopes must narrow them.
+	// AllowMissingAudience takes a response that has no "aud". That can be any
+	// active token, even a refresh token, so the server or the guard's Scopes must
+	// narrow them. A response that has "aud" must still name Audience, which can
+	// be left empty if none does.
 	AllowMissingAudience bool
 
 	HTTPClient *http.Client  // nil means http.DefaultClient
@@ -107,15 +108,17 @@ func (v *Introspector) ValidateToken(ctx context.Context, token string) (siptrus
 		Active *bool `json:"active"`
 	}
 	var claims claimSet
-	switch {
+	switch errClaims := decodeObject(body, &claims); {
 	case decodeObject(body, &status) != nil || status.Active == nil:
 		return siptrust.Claims{}, unavailable(fmt.Errorf(`the answer from %s is not a JSON object with a boolean "active"`, v.url))
 	case !*status.Active:
 		err = errors.New("the authorization server says that it is not active")
-	case decodeObject(body, &claims) != nil:
-		return siptrust.Claims{}, unavailable(fmt.Errorf("the answer from %s %w", v.url, errNotObject))
+	case errClaims != nil:
+		return siptrust.Claims{}, unavailable(fmt.Errorf("the answer from %s %w", v.url, errClaims))
 	case len(claims.Audience.values) == 0 && !v.allowMissingAudience:
 		err = errors.New("it has no audience; IntrospectionConfig.AllowMissingAudience would accept that")
+	case len(claims.Audience.values) > 0 && v.want.audience == "":
+		err = errors.New("it has an audience, but IntrospectionConfig.Audience is empty")
 	default:
 		err = v.want.check(&claims)
 	}

@@ -51,13 +51,13 @@ func TestAllowMissingAudienceStillChecksOneThatIsThere(t *testing.T) {
 	server := newServer(t)
 	config := introspectionConfig(server)
 	config.Audience, config.AllowMissingAudience = "", true
-	requireVerdict(t, testpki.Must(NewIntrospector(config)), server.Reference(server.Claims("")), "audience")
+	requireVerdict(t, testpki.Must(NewIntrospector(config)), server.Reference(server.Claims("")), "Audience is empty")
 }
 
 func TestIntrospectionFaultsAreNotTheTokens(t *testing.T) {
 	server := newServer(t)
 	config := introspectionConfig(server)
-	requireUnavailable(t, testpki.Must(NewIntrospector(config)), server.Reference(testauth.Claims{"exp": "soon"}), "expected types")
+	requireUnavailable(t, testpki.Must(NewIntrospector(config)), server.Reference(testauth.Claims{"exp": "soon"}), `wrong JSON type in "exp"`)
 	config.ClientSecret = "wrong"
 	requireUnavailable(t, testpki.Must(NewIntrospector(config)), server.Reference(server.Claims("")), "401")
 }

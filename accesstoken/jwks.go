@@ -109,5 +109,9 @@ func (s *jwks) download(ctx context.Context) (keys keyRing, err error) {
 			keys = append(keys, key)
 		}
 	}
+	if len(keys) == 0 && len(set.Keys) > 0 { // an empty set withdraws every key
+		return nil, fmt.Errorf("the answer from %s has no usable key: a public one for signatures, "+
+			"in EC, Ed25519 or RSA of 2048 to 4096 bits", s.endpoint.url)
+	}
 	return keys, nil
 }

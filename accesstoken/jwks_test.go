@@ -143,14 +143,11 @@ func TestWhichKeysOfAJWKSCount(t *testing.T) {
 		return testpki.Must(NewJWTValidator(config))
 	}
 	token := server.JWT(server.Claims(""))
-	for keys, refusal := range map[string]string{
-		`{"kty":"new"},{"kty":"oct","k":"AAAA"},` + public: "",
-		"": "issuer's keys",
-		strings.Replace(public, `"sig"`, `"enc"`, 1): "issuer's keys",
-		strings.Replace(public, "ES256", "ES384", 1): "issuer's keys",
-		string(testpki.Must(private.MarshalJSON())):  "issuer's keys",
-	} {
-		requireVerdict(t, validator(keys), token, refusal)
+	requireVerdict(t, validator(`{"kty":"new"},{"kty":"oct","k":"AAAA"},`+public), token, "")
+	requireVerdict(t, validator(""), token, "issuer's keys")
+	requireVerdict(t, validator(strings.Replace(public, "ES256", "ES384", 1)), token, "issuer's keys")
+	for _, unusable := range []string{"1", strings.Replace(public, `"sig"`, `"enc"`, 1), string(testpki.Must(private.MarshalJSON()))} {
+		requireUnavailable(t, validator(unusable), token, "no usable key")
 	}
 	requireUnavailable(t, validator(strings.Repeat(public+",", maxJWKSKeys)+public), token, "more than 100 keys")
 }

@@ -29,7 +29,7 @@ type JWTConfig struct {
 
 	// JWKSMaxAge is how long fetched keys are used, and so how long a withdrawn
 	// key still works; 0 means ten minutes. An unknown key id causes an earlier
-	// fetch, at most once in ten seconds.
+	// fetch, at most once in ten seconds; between those, its token is invalid.
 	JWKSMaxAge time.Duration
 
 	HTTPClient *http.Client  // nil means http.DefaultClient
@@ -55,7 +55,7 @@ type JWTValidator struct {
 	want             expectations
 	allowUnencrypted bool
 
-	decryptionKeys keyRing
+	decryptionKeys func() keyRing // a closure, so that printing cannot show them
 	signingKeys    keyRing
 	jwks           *jwks // nil with static keys
 
@@ -70,7 +70,9 @@ func NewJWTValidator(config JWTConfig) (*JWTValidator, error) {
 	v := &JWTValidator{allowUnencrypted: config.AllowUnencrypted}
 	var errs [7]error
 	v.want, errs[0] = expect(config.Issuer, config.Audience, config.Leeway, config.Now)
-	v.decryptionKeys, errs[1] = newKeyRing("DecryptionKeys", config.DecryptionKeys, DecryptionKey.jwk)
+	var secret keyRing
+	secret, errs[1] = newKeyRing("DecryptionKeys", config.DecryptionKeys, DecryptionKey.jwk)
+	v.decryptionKeys = func() keyRing { return secret }
 	v.signingKeys, errs[2] = newKeyRing("SigningKeys", config.SigningKeys, SigningKey.jwk)
 	v.signatureAlgorithms, errs[3] = allowed("SignatureAlgorithms", config.SignatureAlgorithms, signatureAlgorithms)
 	v.keyAlgorithms, errs[4] = allowed("KeyAlgorithms", config.KeyAlgorithms, keyAlgorithms)
@@ -87,7 +89,7 @@ func NewJWTValidator(config JWTConfig) (*JWTValidator, error) {
 		err = errors.New("JWTConfig needs an Issuer and an Audience")
 	case (v.jwks == nil) == (len(v.signingKeys) == 0):
 		err = errors.New("JWTConfig needs either SigningKeys or a JWKSURL")
-	case len(v.decryptionKeys) == 0 && !v.allowUnencrypted:
+	case len(secret) == 0 && !v.allowUnencrypted:
 		err = errors.New("JWTConfig needs DecryptionKeys, or AllowUnencrypted")
 	case config.JWKSMaxAge < 0:
 		err = errors.New("JWTConfig.JWKSMaxAge is negative")
@@ -119,11 +121,16 @@ func (v *JWTValidator) ValidateToken(ctx context.Context, token string) (siptrus
 	}
 
 	var claims claimSet
-	if err = decodeObject(payload, &claims); err != nil {
+	switch err = decodeObject(payload, &claims); {
+	case err != nil:
 		err = fmt.Errorf("its payload %w", err)
-	} else if claims.Issuer == "" || len(claims.Audience.values) == 0 || claims.Expiry == nil {
-		err = errors.New("it lacks one of the claims iss, aud and exp")
-	} else {
+	case claims.Issuer == "":
+		err = errors.New(`it lacks the claim "iss"`)
+	case len(claims.Audience.values) == 0:
+		err = errors.New(`it lacks the claim "aud"`)
+	case claims.Expiry == nil:
+		err = errors.New(`it lacks the claim "exp"`)
+	default:
 		err = v.want.check(&claims)
 	}
 	if err != nil {
@@ -149,7 +156,7 @@ func (v *JWTValidator) decrypt(token string) (string, error) {
 	}
 	// The outer "cty" is not read: servers send JWT, at+jwt or nothing, and
 	// what is inside must be a JWS whatever it says.
-	content, ok := v.decryptionKeys.open(encrypted.Header, func(key *jose.JSONWebKey) ([]byte, error) { return encrypted.Decrypt(key.Key) })
+	content, ok := v.decryptionKeys().open(encrypted.Header, func(key *jose.JSONWebKey) ([]byte, error) { return encrypted.Decrypt(key.Key) })
 	if !ok {
 		return "", fmt.Errorf("none of the DecryptionKeys opens it (key id %.40q)", encrypted.Header.KeyID)
 	}

@@ -9,10 +9,12 @@ import (
 	"crypto/rsa"
 	"encoding/base64"
 	"encoding/json"
+	"fmt"
 	"strings"
 	"testing"
 
 	"github.com/go-jose/go-jose/v4"
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/siptrust/siptrust"
@@ -30,6 +32,10 @@ func TestJWTValidator(t *testing.T) {
 	base := JWTConfig{Issuer: server.URL, Audience: testauth.Audience,
 		DecryptionKeys: []DecryptionKey{{"old", rsaKey}, {"new", ec}, {"", shared}},
 		SigningKeys:    []SigningKey{{"ec", ec.Public()}, {"", rsaKey.Public()}, {"", edKey.Public()}}}
+
+	for _, verb := range []string{"%s", "%+v"} {
+		assert.NotContains(t, fmt.Sprintf(verb, testpki.Must(NewJWTValidator(base))), fmt.Sprintf(verb, shared))
+	}
 
 	sign := func(alg jose.SignatureAlgorithm, key crypto.PrivateKey) string {
 		return testauth.Sign(jose.SigningKey{Algorithm: alg, Key: key}, "JWT", payload)
