@@ -13,11 +13,11 @@ var ErrAnswerMismatch = errors.New("siptrust: SDP answer does not fit the offer"
 // stream differ.
 type Exception uint8
 
-// The exceptions.
+// The exceptions. List them, or join them with |.
 const (
 	// ExceptICE is for a stream that uses ICE on both sides, so that the c=
 	// lines are only defaults. RFC 8839's own example needs it.
-	ExceptICE Exception = iota + 1
+	ExceptICE Exception = 1 << iota
 
 	// ExceptAltc is for a stream whose offer lists the answer's type in an altc
 	// attribute (RFC 6947).
@@ -65,17 +65,19 @@ func (e *AnswerError) Unwrap() error { return ErrAnswerMismatch }
 // CheckAnswer checks that an SDP answer has as many streams as its offer, and
 // the same address type in each (RFC 6157, Section 4.1). Otherwise the error
 // matches [ErrAnswerMismatch], and for a type is an [*AnswerError]. Bodies are
-// read as by [Streams].
+// read as by [Streams]. It compares nothing else: for an address that contradicts
+// its type, see [SDPFaults].
 func CheckAnswer(offer, answer []byte, except ...Exception) error {
+	var allowed Exception
 	for _, e := range except {
-		if e < ExceptICE || e > ExceptRejected {
+		if allowed |= e; e&^(ExceptICE|ExceptAltc|ExceptRejected) != 0 {
 			return fmt.Errorf("%w: there is no %v", ErrConfig, e)
 		}
 	}
 	if sameTypes(offer, answer) {
 		return nil
 	}
-	return explainAnswer(offer, answer, except)
+	return explainAnswer(offer, answer, allowed)
 }
 
 // sameTypes is the common case, in which no attribute needs reading. It walks
@@ -103,7 +105,7 @@ func (c *sdpConnection) typeOr(inherited AddrType) AddrType {
 	return c.addrType
 }
 
-func explainAnswer(offerSDP, answerSDP []byte, except []Exception) error {
+func explainAnswer(offerSDP, answerSDP []byte, allowed Exception) error {
 	offer, err := parseSDP(offerSDP)
 	if err != nil {
 		return fmt.Errorf("in the offer: %w", err)
@@ -120,27 +122,28 @@ func explainAnswer(offerSDP, answerSDP []byte, except []Exception) error {
 		return fmt.Errorf("%w: the offer has %d streams and the answer %d, so stream %d (%s) has no partner",
 			ErrAnswerMismatch, o, a, min(o, a)+1, quote(longer[min(o, a)].Media))
 	}
+	altcHolds := !slices.ContainsFunc(offer.streams, func(s sdpStream) bool { return s.staleAltc })
 	for i := range offer.streams {
 		o, a := &offer.streams[i], &answer.streams[i]
 		if o.Type == a.Type {
 			continue
 		}
-		applicable := exceptionsFor(o, a)
-		if !slices.ContainsFunc(applicable, func(e Exception) bool { return slices.Contains(except, e) }) {
+		applicable := exceptionsFor(o, a, altcHolds)
+		if !slices.ContainsFunc(applicable, func(e Exception) bool { return allowed&e != 0 }) {
 			return &AnswerError{i, o.Media, o.Type, a.Type, append(applicable, 0)[0]}
 		}
 	}
 	return nil
 }
 
-func exceptionsFor(offer, answer *sdpStream) (applicable []Exception) {
+func exceptionsFor(offer, answer *sdpStream, altcHolds bool) (applicable []Exception) {
 	if offer.Port == 0 && !offer.bundleOnly || answer.Port == 0 && !answer.bundleOnly {
 		applicable = append(applicable, ExceptRejected)
 	}
-	if offer.ICE && answer.ICE {
+	if offer.ICE && answer.ICE && offer.Type != 0 && answer.Type != 0 {
 		applicable = append(applicable, ExceptICE)
 	}
-	if offer.altc[answer.Type] && !offer.staleAltc {
+	if offer.altc[answer.Type] && altcHolds {
 		applicable = append(applicable, ExceptAltc)
 	}
 	return applicable

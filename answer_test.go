@@ -17,9 +17,8 @@ func TestCheckAnswer(t *testing.T) {
 
 	requireVerdict(t, CheckAnswer(sdp(c4+audio+video), sdp(c4+audio), ExceptRejected), ErrAnswerMismatch, `stream 2 ("video")`)
 	requireVerdict(t, CheckAnswer(sdp(c4), sdp(c4+audio)), ErrAnswerMismatch, `stream 1 ("audio")`)
-	for _, unknown := range of[Exception](0, 4) {
-		require.ErrorIs(t, CheckAnswer(sdp(c4), sdp(c4), unknown), ErrConfig)
-	}
+	require.ErrorIs(t, CheckAnswer(sdp(c4), sdp(c4), 8), ErrConfig)
+	require.NoError(t, CheckAnswer(sdp(c6+ufrag+audio+video), sdp(c4+audio+ufrag+"m=video 0"), ExceptICE|ExceptRejected))
 }
 
 func TestExceptions(t *testing.T) {
@@ -35,6 +34,8 @@ func TestExceptions(t *testing.T) {
 		{"ICE in the offer", c6 + ufrag + audio, c4 + audio, 0},
 		{"ICE in the answer", c6 + audio, c4 + ufrag + audio, 0},
 		{"ICE in another stream", c6 + ufrag + audio + video, c4 + audio + video + ufrag, 0},
+		{"ICE with no c=", c6 + ufrag + audio, ufrag + audio, 0},
+		{"altc beside a rewritten stream", c6 + audio + alt4 + video + "a=altc:1 IP6 2001:db8::2 4002", c4 + audio + video + c6, 0},
 		{"ICE given up", c6 + ufrag + audio, c4 + ufrag + audio + "a=ice-mismatch", 0},
 		{"altc", c6 + audio + alt4 + "a=altc:2 IP6 2001:DB8:0::1 4000/4001", c4 + audio, ExceptAltc},
 		{"altc of the same type only", c6 + audio + "a=altc:1 IP6 2001:db8::1 4000", c4 + audio, 0},

@@ -114,14 +114,23 @@ func (s *search) followNAPTR(ctx context.Context, domain string) (names []srvNam
 	return names
 }
 
-// addHost asks for both families at once, so that the resolver can order them
-// by RFC 6724.
+// addressesOf asks for both families at once, so that the resolver can order them
+// by RFC 6724. Of two errors package net may report either, so "not found" can
+// hide a failure in the other family, and each is asked again to tell.
+func (s *search) addressesOf(ctx context.Context, name string) (addrs []netip.Addr, err error) {
+	for _, network := range [...][]string{{"ip", "ip4", "ip6"}, IP4: {"ip4"}, IP6: {"ip6"}}[s.Family] {
+		if addrs, err = s.Resolver.LookupNetIP(ctx, network, name); !isNoRecords(err) {
+			break
+		}
+	}
+	return addrs, err
+}
+
 func (s *search) addHost(ctx context.Context, name string, port uint16, transport Transport) {
 	name = strings.ToLower(rooted(name))
 	addrs, ok := s.addresses[name]
 	if !ok {
-		network := [...]string{"ip", IP4: "ip4", IP6: "ip6"}[s.Family]
-		addrs = lookup(ctx, s, func(ctx context.Context) ([]netip.Addr, error) { return s.Resolver.LookupNetIP(ctx, network, name) })
+		addrs = lookup(ctx, s, func(ctx context.Context) ([]netip.Addr, error) { return s.addressesOf(ctx, name) })
 		s.addresses[name] = addrs
 	}
 	s.add(addrs, port, transport)

@@ -223,7 +223,7 @@ func FuzzSDP(f *testing.F) {
 		f.Add(sdp(tt.lines+"|a=altc:1 IP6 ::1 9"), sdp(tt.lines))
 	}
 	f.Fuzz(func(t *testing.T, offer, answer []byte) {
-		require.Equal(t, explainAnswer(offer, answer, nil) == nil, sameTypes(offer, answer))
+		require.Equal(t, explainAnswer(offer, answer, 0) == nil, sameTypes(offer, answer))
 		streams, err := Streams(offer)
 		_, faultsErr := SDPFaults(offer)
 		require.Equal(t, err, faultsErr)

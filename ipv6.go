@@ -66,7 +66,7 @@ func (s Side) host() (host, error) {
 	if s.Name != "" {
 		var err error
 		if h, err = parseHost(trimPadding(s.Name)); err != nil {
-			return host{}, fmt.Errorf("the Name %s is not a host alone: %w", quote(s.Name), err)
+			return host{}, fmt.Errorf("the Name %s is not a host alone (a port goes in Port): %w", quote(s.Name), err)
 		}
 	} else if !s.Addr.IsValid() {
 		return host{}, errors.New("it has neither an Addr nor a Name")
@@ -108,7 +108,8 @@ type Relay struct {
 // NeedsRecordRoute reports whether the proxy must stay in the dialog's path,
 // because the two ends may be unable to reach each other: the sides differ in
 // address family (RFC 6157, Section 3.1.1) or in transport (RFC 5658, Section
-// 6.2), or the family of one is unknown since it has no Addr.
+// 6.2), or the family of one is unknown since it has no Addr. It cannot see
+// other reasons, such as a side on a private network.
 func (r Relay) NeedsRecordRoute() bool {
 	return !isUnicast(r.In.Addr) || !isUnicast(r.Out.Addr) ||
 		typeOf(r.In.Addr) != typeOf(r.Out.Addr) || r.In.Transport != r.Out.Transport

@@ -40,6 +40,8 @@ func TestRecordRoute(t *testing.T) {
 		{"TLS is sips", Relay{In: plain, Out: secure},
 			of("<sips:p.example.com;lr>", "<sip:p.example.com;transport=udp;lr>"), true},
 		{"TLS by name", Relay{In: secure, Out: secure, TLSStyle: TLSRouteName}, of("<sip:p.example.com;lr>"), false},
+		{"TLS by name, beside UDP", Relay{In: plain, Out: secure, TLSStyle: TLSRouteName},
+			of("<sip:p.example.com;lr>", "<sip:p.example.com;transport=udp;lr>"), true},
 		{"TLS by parameter", Relay{In: secure, Out: secure, TLSStyle: TLSRouteTransportParam},
 			of("<sip:p.example.com;transport=tls;lr>"), false},
 		{"TLS with a name and no certificate", Relay{In: Side{Name: name, Port: 5071, Transport: TLS}, Out: secure},

@@ -49,7 +49,7 @@ type Locator struct {
 // 6157, Section 5, and RFC 7984). A sips: URI yields only TLS.
 //
 // Without SRV records, or with a port or a numeric host, the transport is the
-// URI's; if it names none, UDP; and if the caller lacks that, TCP.
+// URI's. If it names none, it is UDP, or TCP, or else the first of Transports.
 //
 // A lookup that fails is never taken for "no records", but neither does it hide
 // the targets that others found; so that it cannot, each may use half of the time
@@ -68,6 +68,9 @@ func (l Locator) Locate(ctx context.Context, uri string) ([]Target, error) {
 	}
 	transport, fixed, errTransport := u.transport()
 	contact, errContact := u.contact()
+	if errors.Is(errTransport, errOtherTransport) { // such as ws, which is valid
+		return nil, fmt.Errorf("%w for %s: %w", ErrNoServer, quote(u.host.text), errTransport)
+	}
 	if err := cmp.Or(errTransport, errContact); err != nil {
 		return nil, fmt.Errorf("%w %s: %w", ErrInvalidURI, quote(withoutPassword(uri)), err)
 	}

@@ -47,6 +47,13 @@ func (z table) LookupNetIP(_ context.Context, _, name string) (addrs []netip.Add
 	return addrs, err
 }
 
+// halfBroken reports "not found" for both families, though one has failed.
+type halfBroken struct{ table }
+
+func (halfBroken) LookupNetIP(_ context.Context, network, _ string) ([]netip.Addr, error) {
+	return nil, &net.DNSError{Err: "no " + network, IsNotFound: network != "ip6"}
+}
+
 type naptrTable struct {
 	table
 	naptr []NAPTR
@@ -139,7 +146,7 @@ func TestLocateRefuses(t *testing.T) {
 	}{
 		{"RFC 5118, 4.2", "sip:2001:db8::10", l, ErrInvalidURI, "brackets"},
 		{"sips over UDP", "sips:example.com;transport=udp", l, ErrInvalidURI, "needs TLS"},
-		{"an unknown transport", "sip:example.com;transport=ws", l, ErrInvalidURI, `"ws"`},
+		{"an unknown transport", "sip:example.com;transport=ws", l, ErrNoServer, `"ws"`},
 		{"two transports", "sip:example.com;transport=tls;%74ransport=udp", l, ErrInvalidURI, "repeated"},
 		{"an empty maddr", "sip:example.com;maddr", l, ErrInvalidURI, "empty"},
 		{"a bad maddr", "sip:example.com;maddr=a..b", l, ErrInvalidURI, "maddr"},
@@ -152,6 +159,7 @@ func TestLocateRefuses(t *testing.T) {
 		{"so does a dot", "sips:clear.example", l, ErrNoServer, "no such service"},
 		{"so does a failure", "sip:flaky.example", l, ErrLookupFailed, "misbehaving"},
 		{"a failed NAPTR lookup", "sip:example.com", Locator{Resolver: naptrTable{zone, nil, net.ErrClosed}}, ErrLookupFailed, "closed"},
+		{"a failure in one family", "sip:a.example:5060", Locator{Resolver: halfBroken{}}, ErrLookupFailed, "no ip6"},
 		{"no resolver", "sip:example.com", Locator{}, ErrConfig, "Resolver"},
 		{"an unknown family", "sip:192.0.2.1", Locator{Family: 3}, ErrConfig, "Family"},
 		{"an unknown Transport", "sip:192.0.2.1", Locator{Transports: of[Transport](9)}, ErrConfig, "Transports"},

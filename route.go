@@ -1,7 +1,6 @@
 package siptrust
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -23,58 +22,6 @@ func UACRouteSet(recordRoute []string) ([]string, error) {
 	set, err := UASRouteSet(recordRoute)
 	slices.Reverse(set)
 	return set, err
-}
-
-// DropOwnRoutes removes a proxy's own one or two entries from the top of a
-// request's Route values (RFC 5658, Section 5). own lists all of its sides,
-// and a Side for each other name that leads to it, such as its domain.
-//
-// It returns the entries that remain, and the side that each dropped entry named;
-// if there are two, the request should leave by the second. An entry that is a
-// bare name, with no port or transport, is the first side in own with that Name.
-// The same side twice is a spiral, and loses one entry.
-func DropOwnRoutes(route []string, own ...Side) (rest []string, dropped []Side, err error) {
-	hosts := make([]host, len(own))
-	for i, side := range own {
-		if hosts[i], err = side.host(); err != nil {
-			return nil, nil, fmt.Errorf("%w: side %d of %d: %w", ErrConfig, i+1, len(own), err)
-		}
-	}
-	routes, err := parseRoutes(route)
-	if err != nil {
-		return nil, nil, err
-	}
-	for previous := -1; len(dropped) < 2 && len(routes) > 0; routes = routes[1:] {
-		i := sideOf(&routes[0].uri, own, hosts)
-		if i < 0 || i == previous {
-			break
-		}
-		dropped, previous = append(dropped, own[i]), i
-	}
-	return routeTexts(routes), dropped, nil
-}
-
-// sideOf returns the index of the side that u leads to, or -1.
-func sideOf(u *sipURI, sides []Side, hosts []host) int {
-	transport, fixed, err := u.transport()
-	if err != nil {
-		return -1 // no side has such a transport
-	}
-	bySRV := u.port == 0 && !u.host.addr.IsValid() // so DNS may lead to any port
-	found := -1
-	for i, side := range sides {
-		standard := transports[side.Transport].port
-		switch {
-		case u.host != hosts[i] && u.host != hostOf(side.Addr):
-		case !bySRV && cmp.Or(u.port, transports[transport].port) != cmp.Or(side.Port, standard):
-		case fixed && side.Transport != transport:
-		case (side.Transport == transport || bySRV) && u.port == side.Port:
-			return i // just as RecordRoute writes it
-		case found < 0 || !bySRV && side.Transport == transport:
-			found = i
-		}
-	}
-	return found
 }
 
 type routeEntry struct {

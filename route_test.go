@@ -69,6 +69,8 @@ func TestDropOwnRoutes(t *testing.T) {
 		{"the default port and transport", of("<sip:192.0.2.1;lr>", next), of(udp)},
 		{"two, as another stack spells them", of("<sip:[2001:DB8:0::1]:5071;transport=TLS;r2=on;lr>", "<sip:192.0.2.1;transport=tcp;lr=on>"), of(secure, tcp)},
 		{"a name without its port", of("<sip:P.example;lr>"), of(secure)},
+		{"an alias", of("<sips:example.com;lr>", "<sip:example.com:5060;transport=tcp>"), of(secure, tcp)},
+		{"an alias on another port", of("<sip:example.com:5062;lr>"), nil},
 		{"never three", of("<sip:192.0.2.1>", "<sips:p.example:5071>", "<sip:192.0.2.1;transport=tcp>"), of(udp, secure)},
 		{"a spiral", of("<sip:192.0.2.1;lr>", "<sip:192.0.2.1;lr>"), of(udp)},
 		{"another port", of("<sip:192.0.2.1:5062;lr>"), nil},
@@ -77,7 +79,7 @@ func TestDropOwnRoutes(t *testing.T) {
 		{"our name as a user", of("<sip:p.example@evil.example;lr>"), nil},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
-			rest, dropped, err := DropOwnRoutes(tt.route, tcp, udp, secure)
+			rest, dropped, err := DropOwnRoutes(tt.route, tcp, udp, secure, Side{Name: "example.com"})
 			require.NoError(t, err)
 			assert.Equal(t, tt.dropped, dropped)
 			assert.True(t, slices.Equal(tt.route[len(tt.dropped):], rest), rest)

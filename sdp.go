@@ -142,7 +142,7 @@ func (s *sdpStream) readCandidate(fields []string) {
 
 // readAltc reads "number type address port". One of the stream's own type
 // repeats its c= and m= lines; if they differ, a middlebox has rewritten those,
-// and the alternatives no longer hold (RFC 6947, Section 4.2.1).
+// and no alternative in the body holds (RFC 6947, Section 4.2.1).
 func (s *sdpStream) readAltc(fields []string) {
 	if len(fields) < 4 {
 		return

@@ -65,19 +65,20 @@ func TestStreams(t *testing.T) {
 
 func TestStreamsRefuses(t *testing.T) {
 	for lines, says := range map[string]string{
-		"m=":                      "line 2: an m= line",
-		audio + "m=video":         "line 3: an m= line",
-		"m=audio 65536 RTP/AVP 0": "port",
-		"m=audio -1 RTP/AVP 0":    "port",
-		"m=audio 40x0 RTP/AVP 0":  "port",
-		"M=audio 1 RTP/AVP 0":     "lower case",
-		"c =IN IP4 192.0.2.1":     "no space",
-		"c=IN IP4":                "three fields",
-		"c=IN IP4 a b":            "three fields",
-		"c=IN IP5 a":              "IP4 or IP6",
-		audio + c4 + c6:           "differ",
-		audio + "v=0|" + audio:    "another body",
-		"s=-\r" + audio:           "CR with no LF",
+		"m=":                                   "line 2: an m= line",
+		audio + "m=video":                      "line 3: an m= line",
+		"m=audio 65536 RTP/AVP 0":              "port",
+		"m=audio -1 RTP/AVP 0":                 "port",
+		"m=audio 40x0 RTP/AVP 0":               "port",
+		"M=audio 1 RTP/AVP 0":                  "lower case",
+		"c =IN IP4 192.0.2.1":                  "no space",
+		"c=IN IP4":                             "three fields",
+		"c=IN IP4 a b":                         "three fields",
+		"c=IN IP4 " + strings.Repeat("a", 301): "longer than",
+		"c=IN IP5 a":                           "IP4 or IP6",
+		audio + c4 + c6:                        "differ",
+		audio + "v=0|" + audio:                 "another body",
+		"s=-\r" + audio:                        "CR with no LF",
 	} {
 		got, err := Streams(sdp(lines))
 		requireVerdict(t, err, ErrMalformedSDP, says)
@@ -187,7 +188,9 @@ func TestAnswerAddr(t *testing.T) {
 		{"only narrower addresses", "IP6 2001:db8::9", "::1 fe80::1 ::", ""},
 		{"the same scope first", "IP6 fe80::9", "2001:db8::1 fe80::1%eth0", "fe80::1"},
 		{"then a wider one", "IP4 127.0.0.1", "192.0.2.1", "192.0.2.1"},
-		{"any for a stream on hold", "IP4 0.0.0.0", "127.0.0.1", "127.0.0.1"},
+		{"public before private", "IP6 2001:db8::9", "fd00::1 2001:db8::1", "2001:db8::1"},
+		{"private behind NAT", "IP4 192.0.2.9", "127.0.0.1 10.0.0.1", "10.0.0.1"},
+		{"no loopback for a name", "IP6 hold.invalid", "192.0.2.1 ::1 fe80::1", ""},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			own := of(netip.Addr{})

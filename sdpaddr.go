@@ -41,7 +41,8 @@ func (s Stream) Unspecified() bool {
 // [ErrNeedsRelay] if none has.
 //
 // own can be all the machine's addresses. One of the offered address's scope is
-// preferred, and a loopback or link-local one never answers a wider address.
+// preferred. A loopback or link-local one never answers a wider address, a name
+// or an unspecified address.
 func (s Stream) AnswerAddr(own ...netip.Addr) (netip.Addr, error) {
 	if s.Type == 0 {
 		return netip.Addr{}, fmt.Errorf("%w: the %s stream has no c= line of type IP4 or IP6", ErrMalformedSDP, quote(s.Media))
@@ -52,7 +53,7 @@ func (s Stream) AnswerAddr(own ...netip.Addr) (netip.Addr, error) {
 		case typeOf(addr) != s.Type || !isUnicast(addr):
 		case scopeOf(addr) == scopeOf(s.Addr):
 			return addr, nil
-		case !fallback.IsValid() && (scopeOf(addr) > scopeOf(s.Addr) || !isUnicast(s.Addr)):
+		case !fallback.IsValid() && scopeOf(addr) >= min(scopeOf(s.Addr), scopePrivate):
 			fallback = addr
 		}
 	}
@@ -63,13 +64,24 @@ func (s Stream) AnswerAddr(own ...netip.Addr) (netip.Addr, error) {
 	return fallback, nil
 }
 
-// scopeOf grows with the reach of an address. A name has the widest.
-func scopeOf(addr netip.Addr) int {
+// A scope grows with the reach of an address.
+type scope uint8
+
+const (
+	scopeLoopback scope = iota
+	scopeLink
+	scopePrivate // which NAT may carry further
+	scopeGlobal
+)
+
+func scopeOf(addr netip.Addr) scope {
 	switch {
 	case addr.IsLoopback():
-		return 0
+		return scopeLoopback
 	case addr.IsLinkLocalUnicast():
-		return 1
+		return scopeLink
+	case addr.IsPrivate():
+		return scopePrivate
 	}
-	return 2
+	return scopeGlobal
 }

@@ -9,6 +9,9 @@ import (
 // ErrMalformedSDP reports a body whose streams or address types cannot be told.
 var ErrMalformedSDP = errors.New("siptrust: malformed SDP")
 
+// Every stream can share one address, so work on it must be bounded.
+const maxSDPAddress = 300
+
 // An sdpSection is the session part of a body, or one m= line with what follows
 // it. Its slices point into the body.
 type sdpSection struct {
@@ -141,6 +144,8 @@ func (s *sdpScanner) readConnection(value []byte, conn *sdpConnection) error {
 	switch {
 	case len(rest) == 0 || bytes.IndexByte(rest, ' ') >= 0:
 		return s.fail("a c= line has three fields: the network type, the address type and the address")
+	case len(rest) > maxSDPAddress:
+		return s.fail("the address in a c= line is longer than any host")
 	case conn.line == 0:
 		conn.line, conn.addrType, conn.address = s.line, addrType, rest
 	case conn.addrType != addrType: // several of one type are layered multicast

@@ -1,6 +1,7 @@
 package siptrust
 
 import (
+	"errors"
 	"fmt"
 	"net/url"
 	"strings"
@@ -38,6 +39,8 @@ func (t Transport) String() string {
 	return strings.ToUpper(transports[t].param)
 }
 
+var errOtherTransport = errors.New("the transport is not udp, tcp, tls or sctp")
+
 // transport returns the transport that u demands, if it demands one. That of a
 // sips: URI is always TLS.
 func (u *sipURI) transport() (t Transport, fixed bool, err error) {
@@ -57,7 +60,7 @@ func (u *sipURI) transport() (t Transport, fixed bool, err error) {
 			return t, true, nil
 		}
 	}
-	return 0, false, fmt.Errorf("the transport %s is not udp, tcp, tls or sctp", quote(name))
+	return 0, false, fmt.Errorf("%w: %s", errOtherTransport, quote(name))
 }
 
 // param returns the unescaped value of a parameter, or "" if it is absent.
