@@ -7,7 +7,9 @@ import (
 	"crypto/tls"
 	"errors"
 	"net"
+	"net/netip"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -55,15 +57,11 @@ func (g *Glue) Request(ctx context.Context, req *sip.Request) (sip.ClientTransac
 	if req.Via() == nil {
 		return nil, errors.New("the request has no Via")
 	}
-	next, locator := req.Recipient, g.Locator
-	if route := req.Route(); route != nil {
-		next = route.Address
-	}
-	if req.Recipient.IsEncrypted() { // whatever the Route says; sipgo would use UDP
-		locator.Transports = []siptrust.Transport{siptrust.TLS}
-	}
-	targets, err := locator.Locate(ctx, next.String())
+	targets, err := g.locate(ctx, req)
 	for _, target := range targets {
+		if err != nil && req.Transport() == "TLS" && target.Transport != siptrust.TLS {
+			continue // whoever can break a handshake must not get the request in the clear
+		}
 		req.SetDestination(target.Addr.String())
 		req.SetTransport(target.Transport.String())
 		req.Via().Transport = target.Transport.String()
@@ -74,6 +72,30 @@ func (g *Glue) Request(ctx context.Context, req *sip.Request) (sip.ClientTransac
 		err = errors.Join(err, failure)
 	}
 	return nil, err
+}
+
+func (g *Glue) locate(ctx context.Context, req *sip.Request) ([]siptrust.Target, error) {
+	next, locator := *req.Recipient.Clone(), g.Locator
+	if route := req.Route(); route != nil {
+		next = *route.Address.Clone()
+	} else if req.GetHeader("Route") != nil {
+		return nil, errors.New("sipgo cannot read the request's Route")
+	}
+	switch transport := strings.ToUpper(req.MessageData.Transport()); {
+	case transport == "TLS" || req.Recipient.IsEncrypted(): // whatever the Route says; sipgo would use UDP
+		locator.Transports = []siptrust.Transport{siptrust.TLS}
+	case transport == "TCP" && !next.IsEncrypted():
+		locator.Transports = []siptrust.Transport{siptrust.TCP}
+	}
+	// SetDestination changes where we dial, and never whom we expect there.
+	destination := req.MessageData.Destination()
+	if addr, err := netip.ParseAddrPort(destination); err == nil {
+		next.Port = int(addr.Port())
+		next.UriParams.Add("maddr", addr.Addr().String())
+	} else if destination != "" && !siptrust.Equal(destination, next.Host) {
+		return nil, errors.New("the destination is another name than the next hop's; put it in a Route")
+	}
+	return locator.Locate(ctx, next.String())
 }
 
 func (g *Glue) send(ctx context.Context, req *sip.Request, target siptrust.Target) (sip.ClientTransaction, error) {

@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"fmt"
 	"net"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -105,6 +106,41 @@ func TestClosedConnectionIsDialledAgain(t *testing.T) {
 	assert.Equal(t, 2, c.connections())
 }
 
+func TestDialAnAddressAndVerifyTheDomain(t *testing.T) {
+	c := newCarrier(t)
+	do := func(domain, destination, route string) (*sip.Response, error) {
+		req := newRequest(sip.OPTIONS, sip.Uri{Scheme: "sip", Host: domain})
+		req.SetTransport("TLS")
+		req.SetDestination(fmt.Sprint(destination, ":", c.port))
+		setHeaders(req, "Route", strings.Fields(route))
+		return c.client.client.Do(t.Context(), req)
+	}
+	res, err := do("b.test", "127.0.0.1", "")
+	require.NoError(t, err)
+	assert.Equal(t, "b.test", res.Reason)
+	_, err = do("c.test", "127.0.0.1", "")
+	require.ErrorIs(t, err, siptrust.ErrDomainMismatch)
+	_, err = do("b.test", "proxy.test", "")
+	require.ErrorContains(t, err, "put it in a Route")
+	_, err = do("b.test", "127.0.0.1", "<sips:127.0.0.1:x;lr>")
+	require.ErrorContains(t, err, "cannot read")
+}
+
+func TestRefusedTLSDoesNotFallBackToUDP(t *testing.T) {
+	c := newCarrier(t)
+	udp := testpki.Must(net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}))
+	t.Cleanup(func() { _ = udp.Close() })
+	resolver, stop, err := testdns.Serve(testdns.Zone{
+		"_sips._tcp.c.test.": {SRV: []net.SRV{{Target: "c.test.", Port: uint16(c.port)}}},
+		"_sip._udp.c.test.":  {SRV: []net.SRV{{Target: "c.test.", Port: udp.LocalAddr().(*net.UDPAddr).AddrPort().Port()}}},
+		"c.test.":            {Addrs: []string{"127.0.0.1"}},
+	})
+	require.NoError(t, err)
+	defer stop()
+	c.client.Locator.Resolver = resolver
+	require.ErrorIs(t, c.client.client.WriteRequest(newRequest(sip.ACK, sip.Uri{Scheme: "sip", Host: "c.test"})), siptrust.ErrDomainMismatch)
+}
+
 func TestSIPSIsNeverClear(t *testing.T) {
 	c := newCarrier(t)
 	udp := testpki.Must(net.ListenPacket("udp", "127.0.0.1:0"))
@@ -128,7 +164,9 @@ func TestSIPSIsNeverClear(t *testing.T) {
 
 	// Without the glue it goes out as UDP, and is the first datagram to arrive.
 	c.client.client.TxRequester = nil
-	require.NoError(t, c.client.client.WriteRequest(sips("bare")))
+	bare := sips("bare")
+	bare.Laddr = sip.Addr{IP: net.IPv4(127, 0, 0, 1)}
+	require.NoError(t, c.client.client.WriteRequest(bare))
 	require.NoError(t, udp.SetReadDeadline(time.Now().Add(30*time.Second)))
 	datagram := make([]byte, 1500)
 	n, _, err := udp.ReadFrom(datagram)

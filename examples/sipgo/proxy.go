@@ -51,6 +51,7 @@ func (p *proxy) forward(received *sip.Request, tx sip.ServerTransaction) {
 	ctx, cancel := context.WithTimeout(context.Background(), 30*time.Second)
 	defer cancel()
 	req := received.Clone()
+	req.SetDestination("") // Clone fixes it at the top Route, which is us
 	if req.From() == nil || req.To() == nil || !p.authorize(ctx, p.gate, req, tx, req.From().Address) {
 		return
 	}
@@ -66,7 +67,7 @@ func (p *proxy) forward(received *sip.Request, tx sip.ServerTransaction) {
 
 func (p *proxy) relayRequest(ctx context.Context, req *sip.Request) (*sip.Response, error) {
 	// A phone's preloaded Route names the domain, and not one of its hosts.
-	domain := siptrust.Side{Name: "a.test", Transport: siptrust.TLS}
+	domain := siptrust.Side{Name: "a.test"}
 	route, dropped, err := siptrust.DropOwnRoutes(Values(req, "Route"), p.relay.In, p.relay.Out, domain)
 	if err != nil {
 		return nil, err
