@@ -163,7 +163,7 @@ func (c *choosing) server(named string) (string, error) {
 	switch {
 	case named != "":
 	case c.DefaultServer == "":
-		return "", fmt.Errorf("%w: the challenge names none; ChallengeChooser.DefaultServer would supply one", ErrUntrustedServer)
+		return "", fmt.Errorf("%w: the challenge names none; ChallengeChooser.DefaultServer would supply one", ErrUntrustedAuthzServer)
 	default:
 		named = trimPadding(c.DefaultServer)
 	}

@@ -79,7 +79,7 @@ func TestChooseOneForEachRealmAndHeader(t *testing.T) {
 func TestChooseNothing(t *testing.T) {
 	chosen, skipped, err := ChallengeChooser{}.Choose(nil, of(`Bearer authz_server="`+as+`"`, `Digest realm="r"`))
 	requireVerdict(t, err, ErrNoChallenge, "Proxy-Authenticate value 1", as)
-	require.ErrorIs(t, err, ErrUntrustedServer)
+	require.ErrorIs(t, err, ErrUntrustedAuthzServer)
 	assert.Empty(t, chosen)
 	assert.Len(t, skipped, 2)
 

@@ -200,9 +200,9 @@ func (s *search) result(ctx context.Context) ([]Target, error) {
 	case s.failure != nil:
 		return nil, fmt.Errorf("%w for %s: %w", ErrLookupFailed, quote(s.domain), s.failure)
 	case s.declined:
-		return nil, fmt.Errorf(`%w for %s: an SRV target of "." says that there is no such service`, ErrNoServer, quote(s.domain))
+		return nil, fmt.Errorf(`%w for %s: an SRV target of "." says that there is no such service`, ErrNoSIPServer, quote(s.domain))
 	case s.Family != 0:
-		return nil, fmt.Errorf("%w for %s: it has no usable address of Locator.Family, %v", ErrNoServer, quote(s.domain), s.Family)
+		return nil, fmt.Errorf("%w for %s: it has no usable address of Locator.Family, %v", ErrNoSIPServer, quote(s.domain), s.Family)
 	}
-	return nil, fmt.Errorf("%w for %s: it has no usable address", ErrNoServer, quote(s.domain))
+	return nil, fmt.Errorf("%w for %s: it has no usable address", ErrNoSIPServer, quote(s.domain))
 }

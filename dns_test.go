@@ -54,8 +54,8 @@ func TestLocateThroughNetResolver(t *testing.T) {
 		assert.Equal(t, of(addrs[0].Unmap(), addrs[1].Unmap()), of(targets[0].Addr.Addr(), targets[1].Addr.Addr()))
 	})
 	for uri, want := range map[string]error{
-		"sips:gone.example":   ErrNoServer,
-		"sips:closed.example": ErrNoServer,
+		"sips:gone.example":   ErrNoSIPServer,
+		"sips:closed.example": ErrNoSIPServer,
 		"sips:flaky.example":  ErrLookupFailed,
 		"sips:fail.example":   ErrLookupFailed,
 	} {

@@ -11,8 +11,8 @@ import (
 
 // The two ways in which [Locator.Locate] finds nothing.
 var (
-	// ErrNoServer reports a URI that has no server which the caller can use.
-	ErrNoServer = errors.New("siptrust: no SIP server")
+	// ErrNoSIPServer reports a URI that has no server which the caller can use.
+	ErrNoSIPServer = errors.New("siptrust: no SIP server")
 
 	// ErrLookupFailed reports that DNS gave no answer, so that trying later may
 	// help. It wraps the resolver's or the context's error.
@@ -54,7 +54,7 @@ type Locator struct {
 // A lookup that fails is never taken for "no records", but neither does it hide
 // the targets that others found; so that it cannot, each may use half of the time
 // that ctx has left. It stops at 64 lookups or 256 targets. The result is at least one
-// target, or an error such as [ErrNoServer] or [ErrLookupFailed].
+// target, or an error such as [ErrNoSIPServer] or [ErrLookupFailed].
 func (l Locator) Locate(ctx context.Context, uri string) ([]Target, error) {
 	if len(l.Transports) == 0 {
 		l.Transports = []Transport{TLS, TCP, UDP}
@@ -69,7 +69,7 @@ func (l Locator) Locate(ctx context.Context, uri string) ([]Target, error) {
 	transport, fixed, errTransport := u.transport()
 	contact, errContact := u.contact()
 	if errors.Is(errTransport, errOtherTransport) { // such as ws, which is valid
-		return nil, fmt.Errorf("%w for %s: %w", ErrNoServer, quote(u.host.text), errTransport)
+		return nil, fmt.Errorf("%w for %s: %w", ErrNoSIPServer, quote(u.host.text), errTransport)
 	}
 	if err := cmp.Or(errTransport, errContact); err != nil {
 		return nil, fmt.Errorf("%w %s: %w", ErrInvalidURI, quote(withoutPassword(uri)), err)
@@ -80,7 +80,7 @@ func (l Locator) Locate(ctx context.Context, uri string) ([]Target, error) {
 	case slices.Contains(l.Transports, transport):
 		l.Transports = []Transport{transport}
 	default:
-		return nil, fmt.Errorf("%w for %s: it needs %v, which is not in Locator.Transports", ErrNoServer, quote(u.host.text), transport)
+		return nil, fmt.Errorf("%w for %s: it needs %v, which is not in Locator.Transports", ErrNoSIPServer, quote(u.host.text), transport)
 	}
 
 	s := search{Locator: l, domain: u.host.text, seen: map[Target]bool{}, addresses: map[string][]netip.Addr{}}

@@ -199,7 +199,7 @@ func TestAnswerAddr(t *testing.T) {
 			}
 			got, err := testpki.Must(Streams(sdp(audio + "c=IN " + tt.offered)))[0].AnswerAddr(own...)
 			if tt.want == "" {
-				require.ErrorIs(t, err, ErrNeedsRelay)
+				require.ErrorIs(t, err, ErrNeedsMediaRelay)
 			} else {
 				require.NoError(t, err)
 				assert.Equal(t, ip(tt.want), got)

@@ -7,10 +7,10 @@ import (
 	"strings"
 )
 
-// ErrNeedsRelay reports an offered stream that none of the answerer's own
+// ErrNeedsMediaRelay reports an offered stream that none of the answerer's own
 // addresses can serve. It needs an address on a relay, such as a TURN server
 // (RFC 6157, Section 4), or must be rejected.
-var ErrNeedsRelay = errors.New("siptrust: stream needs a relay")
+var ErrNeedsMediaRelay = errors.New("siptrust: stream needs a media relay")
 
 // SDPConnectionLine returns the c= line for an address, without a line end. The
 // unspecified IPv6 address is written as a name under .invalid (RFC 6157,
@@ -38,7 +38,7 @@ func (s Stream) Unspecified() bool {
 
 // AnswerAddr chooses the address with which to answer an offered stream: the
 // first of own that has the stream's type (RFC 6157, Section 4.1), or
-// [ErrNeedsRelay] if none has.
+// [ErrNeedsMediaRelay] if none has.
 //
 // own can be all the machine's addresses. One of the offered address's scope is
 // preferred. A loopback or link-local one never answers a wider address, a name
@@ -59,7 +59,7 @@ func (s Stream) AnswerAddr(own ...netip.Addr) (netip.Addr, error) {
 	}
 	if !fallback.IsValid() {
 		return fallback, fmt.Errorf("%w: the %s stream is offered at the %v address %s, which none of [%s] can reach",
-			ErrNeedsRelay, quote(s.Media), s.Type, quote(s.Address), listSome(own, netip.Addr.String))
+			ErrNeedsMediaRelay, quote(s.Media), s.Type, quote(s.Address), listSome(own, netip.Addr.String))
 	}
 	return fallback, nil
 }

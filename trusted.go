@@ -7,9 +7,9 @@ import (
 	"strings"
 )
 
-// ErrUntrustedServer reports an authorization server that is not on the
+// ErrUntrustedAuthzServer reports an authorization server that is not on the
 // client's list.
-var ErrUntrustedServer = errors.New("siptrust: authorization server is not trusted")
+var ErrUntrustedAuthzServer = errors.New("siptrust: authorization server is not trusted")
 
 // TrustedServers are the authorization servers that a client may go to for a
 // token (RFC 8898, Section 2.1.1). The zero value trusts nobody.
@@ -35,7 +35,7 @@ func NewTrustedServers(urls ...string) (TrustedServers, error) {
 	return t, nil
 }
 
-// Check returns [ErrUntrustedServer] unless authzServer is on the list.
+// Check returns [ErrUntrustedAuthzServer] unless authzServer is on the list.
 func (t TrustedServers) Check(authzServer string) error {
 	_, err := t.find(authzServer)
 	return err
@@ -45,11 +45,11 @@ func (t TrustedServers) Check(authzServer string) error {
 func (t TrustedServers) find(authzServer string) (string, error) {
 	key, err := canonicalServer(authzServer)
 	if err != nil {
-		return "", fmt.Errorf("%w: %w", ErrUntrustedServer, err)
+		return "", fmt.Errorf("%w: %w", ErrUntrustedAuthzServer, err)
 	}
 	server, ok := t.urls[key]
 	if !ok {
-		return "", fmt.Errorf("%w: %s is not among the %d given to NewTrustedServers", ErrUntrustedServer, quote(authzServer), len(t.urls))
+		return "", fmt.Errorf("%w: %s is not among the %d given to NewTrustedServers", ErrUntrustedAuthzServer, quote(authzServer), len(t.urls))
 	}
 	return server, nil
 }

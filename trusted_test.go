@@ -20,9 +20,9 @@ func TestTrustedServers(t *testing.T) {
 		`https://as.example.com\.evil.example`, "https://a\u017f.example.com", "https://as.example.com\n",
 		"https://idp.example/tenant/A?x=1", "https://idp.example:8443/tenant/a?x=1", "https://idp.example:8443/tenant%2FA?x=1",
 		"https://idp.example:8443/tenant/A", "https://idp.example:8443/tenant/A/../B?x=1") {
-		assert.ErrorIs(t, trusted.Check(server), ErrUntrustedServer, server)
+		assert.ErrorIs(t, trusted.Check(server), ErrUntrustedAuthzServer, server)
 	}
-	require.ErrorIs(t, TrustedServers{}.Check(as), ErrUntrustedServer)
+	require.ErrorIs(t, TrustedServers{}.Check(as), ErrUntrustedAuthzServer)
 }
 
 func TestNewTrustedServersRefuses(t *testing.T) {

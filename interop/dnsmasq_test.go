@@ -59,8 +59,8 @@ func TestDnsmasq(t *testing.T) {
 		{"NAPTR over TCP", "sip:big.test", withNAPTR, siptrust.IP4, "TLS 127.0.0.1:5071", nil},
 		{"SRV order", "sip:a.test", plain, siptrust.IP4, "TCP 127.0.0.2:5060, TCP 127.0.0.1:5060, UDP 127.0.0.2:5060, UDP 127.0.0.1:5060", nil},
 		{"addresses alone", "sip:sip2.a.test", withNAPTR, 0, "UDP 127.0.0.2:5060", nil},
-		{"no service", "sips:closed.test", withNAPTR, 0, "", siptrust.ErrNoServer},
-		{"NXDOMAIN", "sip:gone.test", withNAPTR, 0, "", siptrust.ErrNoServer},
+		{"no service", "sips:closed.test", withNAPTR, 0, "", siptrust.ErrNoSIPServer},
+		{"NXDOMAIN", "sip:gone.test", withNAPTR, 0, "", siptrust.ErrNoSIPServer},
 		{"REFUSED", "sip:a.example", withNAPTR, 0, "", siptrust.ErrLookupFailed},
 	} {
 		t.Run(tt.name, func(t *testing.T) {

@@ -61,7 +61,7 @@ func (c *callee) answerSDP(offer []byte) ([]byte, error) {
 		return nil, errors.New("this example answers exactly one stream")
 	}
 	addr, err := streams[0].AnswerAddr(netip.IPv6Loopback())
-	if errors.Is(err, siptrust.ErrNeedsRelay) {
+	if errors.Is(err, siptrust.ErrNeedsMediaRelay) {
 		c.log.Printf("callee: the offer is %v, so media goes through a relay", streams[0].Type)
 		addr, err = streams[0].AnswerAddr(mediaRelay)
 	}

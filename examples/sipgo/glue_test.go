@@ -154,7 +154,7 @@ func TestSIPSIsNeverClear(t *testing.T) {
 
 	routed := sips("glued")
 	routed.AppendHeader(sip.NewHeader("Route", fmt.Sprintf("<sip:127.0.0.1:%d;transport=udp;lr>", port)))
-	require.ErrorIs(t, c.client.client.WriteRequest(routed), siptrust.ErrNoServer)
+	require.ErrorIs(t, c.client.client.WriteRequest(routed), siptrust.ErrNoSIPServer)
 
 	// With no Route, it reaches the carrier, which listens on TLS alone.
 	_, err := c.client.client.Do(ctx, c.request(sip.OPTIONS, "a.test"))
