@@ -66,6 +66,8 @@ var badChallengeCases = []struct {
 	{"unquoted comma", `Bearer scope=a:pull,push`, ErrMalformedHeader, "needs quotes"},
 	{"a word among parameters", `Bearer scope=a, b, authz_server="https://evil.example"`, ErrMalformedHeader, "needs quotes"},
 	{"no value", `Bearer realm="a", scope=`, ErrMalformedHeader, "value"},
+	{"no value before a comma", `Bearer realm="a", scope=, x=1`, ErrMalformedHeader, "value"},
+	{"DEL", "Bearer realm=\"a\x7f\"", ErrMalformedHeader, "control character"},
 	{"no name", `Bearer realm="a", =b`, ErrMalformedHeader, "name"},
 	{"a name that is no token", `Bearer "a b"=c`, ErrMalformedHeader, "name"},
 	{"words", `Bearer a b`, ErrMalformedHeader, "a parameter"},

@@ -86,7 +86,7 @@ func TestChooseNothing(t *testing.T) {
 	_, skipped, _ = ChallengeChooser{}.Choose(of(strings.Repeat("NTLM,", 1000)), nil)
 	assert.Len(t, skipped, maxSkipped)
 	_, _, err = ChallengeChooser{}.Choose(nil, nil)
-	require.ErrorIs(t, err, ErrNoChallenge)
+	requireVerdict(t, err, ErrNoChallenge, "has none")
 	_, _, err = ChallengeChooser{DefaultServer: "http://as.example.com"}.Choose(of("Bearer"), nil)
 	require.ErrorIs(t, err, ErrConfig)
 }

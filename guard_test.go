@@ -137,6 +137,9 @@ func TestGuardConfig(t *testing.T) {
 		_, err := NewGuard(config)
 		requireVerdict(t, err, ErrConfig, says)
 	}
+	var none context.Context
+	_, err = guard.Check(none, of("Bearer good"))
+	require.ErrorIs(t, err, ErrConfig)
 	for _, guard := range of(nil, &Guard{}) {
 		_, err := guard.Check(t.Context(), of("Bearer good"))
 		require.ErrorIs(t, err, ErrConfig)

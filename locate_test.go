@@ -232,3 +232,14 @@ func TestLocateBoundsItsWork(t *testing.T) {
 		assert.Len(t, targets, want)
 	}
 }
+
+func TestLocateAsksNothingAfterTheDeadline(t *testing.T) {
+	ctx, cancel := context.WithTimeout(t.Context(), -1)
+	defer cancel()
+	_, err := Locator{Resolver: zone}.Locate(ctx, "sip:example.com") // a table would answer
+	require.ErrorIs(t, err, context.DeadlineExceeded)
+
+	var none context.Context
+	_, err = Locator{Resolver: zone}.Locate(none, "sip:example.com")
+	require.ErrorIs(t, err, ErrConfig)
+}

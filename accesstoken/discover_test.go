@@ -1,6 +1,7 @@
 package accesstoken
 
 import (
+	"context"
 	"net/http"
 	"strings"
 	"testing"
@@ -43,5 +44,8 @@ func TestDiscover(t *testing.T) {
 		})
 	}
 	_, err := Discover(t.Context(), nil, "http://127.0.0.1:1")
+	require.ErrorIs(t, err, siptrust.ErrConfig)
+	var none context.Context
+	_, err = Discover(none, nil, "https://127.0.0.1:1")
 	require.ErrorIs(t, err, siptrust.ErrConfig)
 }

@@ -124,6 +124,8 @@ func TestNewJWTValidatorRefuses(t *testing.T) {
 		{"DecryptionKeys", func(c *JWTConfig) { c.DecryptionKeys = nil }},
 		{"https", func(c *JWTConfig) { c.JWKSURL = "http://127.0.0.1/jwks" }},
 		{"user info", func(c *JWTConfig) { c.JWKSURL = "https://a:b@127.0.0.1/jwks" }},
+		{"not an https URL", func(c *JWTConfig) { c.JWKSURL = "https:///jwks" }},
+		{"fragment", func(c *JWTConfig) { c.JWKSURL += "#keys" }},
 		{"not a URL", func(c *JWTConfig) { c.JWKSURL = "https://%" }},
 		{"Leeway", func(c *JWTConfig) { c.Leeway = -1 }},
 		{"Timeout", func(c *JWTConfig) { c.Timeout = -1 }},
