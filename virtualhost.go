@@ -23,51 +23,31 @@ func (p Policy) CertificateSelector(certs ...tls.Certificate) (func(*tls.ClientH
 		return nil, fmt.Errorf("%w: there are no certificates to select from", ErrConfig)
 	}
 	certs = slices.Clone(certs)
-	exact := make(map[string][]*tls.Certificate, len(certs))
-	wildcards := map[string][]*tls.Certificate{} // by parent
-	hosts := map[string][]*tls.Certificate{}     // by the DNS names that a URI hides
-	var defaultDomain string
-	for i := range certs {
-		leaf, ids, err := p.ownIdentities(&certs[i])
+	index := certificateIndex{exact: make(certificateMap, len(certs)), wildcards: certificateMap{}, hosts: certificateMap{}}
+	for i := range slices.Backward(certs) { // since add puts each one first
+		cert := &certs[i]
+		leaf, ids, err := p.ownIdentities(cert)
 		if err != nil {
 			return nil, fmt.Errorf("%w: certificate %d of %d: %w", ErrConfig, i+1, len(certs), err)
 		}
-		if i == 0 {
-			defaultDomain = ids[0].Domain
+		for _, id := range ids {
+			index.exact.add(id.Domain, cert)
+			if parent, ok := id.wildcardParent(); ok && p.AllowWildcards {
+				index.wildcards.add(parent, cert)
+			}
 		}
 		if ids[0].Source == SourceURI {
 			for _, name := range leaf.DNSNames {
-				name = strings.ToLower(name)
-				hosts[name] = append(hosts[name], &certs[i])
+				index.hosts.add(strings.ToLower(name), cert)
 			}
 		}
-		for _, id := range ids {
-			exact[id.Domain] = append(exact[id.Domain], &certs[i])
-			if parent, ok := id.wildcardParent(); ok && p.AllowWildcards {
-				wildcards[parent] = append(wildcards[parent], &certs[i])
-			}
-		}
+		index.defaults = index.exact[ids[0].Domain]
 	}
-	defaults := exact[defaultDomain]
-
 	return func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
 		if hello == nil {
-			return defaults[0], nil
+			return index.defaults.cert, nil
 		}
-		if hello.ServerName != "" {
-			if name, err := parseHost(hello.ServerName); err == nil {
-				if found := exact[name.text]; found != nil {
-					return firstSupported(hello, found), nil
-				}
-				if found := wildcards[parentOf(name.text)]; found != nil {
-					return firstSupported(hello, found), nil
-				}
-				if found := hosts[name.text]; found != nil {
-					return firstSupported(hello, found), nil
-				}
-			}
-		}
-		return firstSupported(hello, defaults), nil
+		return index.find(hello.ServerName).firstSupported(hello), nil
 	}, nil
 }
 
@@ -87,15 +67,54 @@ func (p Policy) ownIdentities(cert *tls.Certificate) (leaf *x509.Certificate, id
 	return leaf, ids, nil
 }
 
-func firstSupported(hello *tls.ClientHelloInfo, certs []*tls.Certificate) *tls.Certificate {
-	if len(certs) > 1 {
+type certificateIndex struct {
+	exact     certificateMap
+	wildcards certificateMap // by parent
+	hosts     certificateMap // by the DNS names that a URI hides
+	defaults  certificateList
+}
+
+func (index *certificateIndex) find(serverName string) certificateList {
+	if name, err := parseHost(serverName); err == nil {
+		if found, ok := index.exact[name.text]; ok {
+			return found
+		}
+		if found, ok := index.wildcards[parentOf(name.text)]; ok {
+			return found
+		}
+		if found, ok := index.hosts[name.text]; ok {
+			return found
+		}
+	}
+	return index.defaults
+}
+
+type certificateMap map[string]certificateList
+
+func (m certificateMap) add(name string, cert *tls.Certificate) {
+	list := certificateList{cert: cert}
+	if rest, ok := m[name]; ok {
+		list.rest = &rest
+	}
+	m[name] = list
+}
+
+// A certificateList keeps its head in the map's own slot. Most names have one
+// certificate, and in a large map a slice would cost another cache miss.
+type certificateList struct {
+	cert *tls.Certificate
+	rest *certificateList
+}
+
+func (l certificateList) firstSupported(hello *tls.ClientHelloInfo) *tls.Certificate {
+	if l.rest != nil {
 		nameless := *hello // or SupportsCertificate checks the name by the web's rules
 		nameless.ServerName = ""
-		for _, cert := range certs {
-			if nameless.SupportsCertificate(cert) == nil {
-				return cert
+		for next := &l; next != nil; next = next.rest {
+			if nameless.SupportsCertificate(next.cert) == nil {
+				return next.cert
 			}
 		}
 	}
-	return certs[0]
+	return l.cert
 }
