@@ -33,6 +33,11 @@ func parseRoutes(values []string) (routes []routeEntry, err error) {
 	if err := checkListSize(values); err != nil {
 		return nil, err
 	}
+	most := 0
+	for _, value := range values {
+		most += min(strings.Count(value, "<"), len(value)/len("<sip:a>"))
+	}
+	routes = slices.Grow(routes, most)
 	for i, value := range values {
 		if len(value) > maxValueSize {
 			return nil, errSize("a header value", len(value), maxValueSize)
@@ -60,6 +65,7 @@ func unfold(text string) string {
 }
 
 func routeTexts(routes []routeEntry) (texts []string) {
+	texts = slices.Grow(texts, len(routes))
 	for _, route := range routes {
 		texts = append(texts, route.text)
 	}

@@ -35,6 +35,7 @@ type Stream struct {
 // is [ErrMalformedSDP]. For what it can read but is wrong, see [SDPFaults].
 func Streams(sdp []byte) (streams []Stream, err error) {
 	body, err := parseSDP(sdp)
+	streams = slices.Grow(streams, len(body.streams))
 	for _, stream := range body.streams {
 		streams = append(streams, stream.Stream)
 	}
@@ -67,6 +68,8 @@ func parseSDP(sdp []byte) (body sdpBody, err error) {
 	}
 	body.session.read(&section, bundles)
 	inherited := body.session
+	// Streams are large, so regrowing a long list would cost more than reading it.
+	body.streams = make([]sdpStream, 0, bytes.Count(sdp, []byte("\nm=")))
 	for scanner.more {
 		if err := scanner.next(&section); err != nil {
 			return sdpBody{}, err
