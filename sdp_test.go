@@ -75,6 +75,7 @@ func TestStreamsRefuses(t *testing.T) {
 		"c=IN IP4":                             "three fields",
 		"c=IN IP4 a b":                         "three fields",
 		"c=IN IP4 " + strings.Repeat("a", 301): "longer than",
+		"c=IN IP4 a\tb":                        "three fields",
 		"c=IN IP5 a":                           "IP4 or IP6",
 		audio + c4 + c6:                        "differ",
 		audio + "v=0|" + audio:                 "another body",

@@ -142,7 +142,7 @@ func (s *sdpScanner) readConnection(value []byte, conn *sdpConnection) error {
 		}
 	}
 	switch {
-	case len(rest) == 0 || bytes.IndexByte(rest, ' ') >= 0:
+	case len(rest) == 0 || bytes.IndexByte(rest, ' ') >= 0 || bytes.IndexByte(rest, '\t') >= 0:
 		return s.fail("a c= line has three fields: the network type, the address type and the address")
 	case len(rest) > maxSDPAddress:
 		return s.fail("the address in a c= line is longer than any host")
