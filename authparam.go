@@ -1,6 +1,7 @@
 package siptrust
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strings"
@@ -195,11 +196,9 @@ func (w *authWriter) param(name, value string) {
 }
 
 func (w *authWriter) value() (string, error) {
-	switch {
-	case w.err != nil:
-		return "", w.err
-	case w.text.Len() > maxValueSize:
-		return "", errSize("a header value", w.text.Len(), maxValueSize)
+	value := w.text.String()
+	if err := cmp.Or(w.err, checkValueSize(value)); err != nil {
+		return "", err
 	}
-	return w.text.String(), nil
+	return value, nil
 }

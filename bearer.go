@@ -47,8 +47,8 @@ func (c *Challenge) field(name string) (*string, uint8) {
 // schemes in the same value, no authz_server. It refuses what is ambiguous with
 // [ErrMalformedHeader]: a repeated parameter, an open quote, a bare line break.
 func ParseChallenge(value string) (Challenge, error) {
-	if len(value) > maxValueSize {
-		return Challenge{}, errSize("a header value", len(value), maxValueSize)
+	if err := checkValueSize(value); err != nil {
+		return Challenge{}, err
 	}
 	var c Challenge
 	if c.readPlain(value) {

@@ -119,8 +119,8 @@ func (c *choosing) read(header, answerHeader string, values []string) {
 }
 
 func authItems(value string) (items []authItem, err error) {
-	if len(value) > maxValueSize {
-		return nil, errSize("a header value", len(value), maxValueSize)
+	if err := checkValueSize(value); err != nil {
+		return nil, err
 	}
 	for r := (headerReader{s: value}); ; {
 		var item authItem

@@ -29,8 +29,8 @@ type Credentials struct {
 // Other parameters are ignored. It is as lenient and as strict as
 // [ParseChallenge], and also refuses two tokens. No error repeats the value.
 func ParseCredentials(value string) (Credentials, error) {
-	if len(value) > maxValueSize {
-		return Credentials{}, errSize("a header value", len(value), maxValueSize)
+	if err := checkValueSize(value); err != nil {
+		return Credentials{}, err
 	}
 	var (
 		r           = headerReader{s: value}

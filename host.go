@@ -31,8 +31,12 @@ type host struct {
 	addr netip.Addr // valid for an IP address
 }
 
+// canonicalAddr is an address as another machine sees it: IPv4 if it is mapped,
+// and without a zone.
+func canonicalAddr(addr netip.Addr) netip.Addr { return addr.Unmap().WithZone("") }
+
 func hostOf(addr netip.Addr) host {
-	addr = addr.Unmap().WithZone("")
+	addr = canonicalAddr(addr)
 	return host{addr.String(), addr}
 }
 

@@ -44,7 +44,7 @@ func typeOf(addr netip.Addr) AddrType {
 
 // isUnicast reports an address at which one machine can be reached.
 func isUnicast(addr netip.Addr) bool {
-	addr = addr.Unmap().WithZone("")
+	addr = canonicalAddr(addr)
 	return addr.IsValid() && !addr.IsUnspecified() && !addr.IsMulticast()
 }
 

@@ -15,6 +15,13 @@ func errSize(what string, size, limit int) error {
 	return fmt.Errorf("%w: %s of %d bytes, over the limit of %d", ErrTooLarge, what, size, limit)
 }
 
+func checkValueSize(value string) error {
+	if len(value) > maxValueSize {
+		return errSize("a header value", len(value), maxValueSize)
+	}
+	return nil
+}
+
 // checkListSize counts a separator with each value, so that empty values
 // cannot add up to unbounded work.
 func checkListSize(lists ...[]string) error {

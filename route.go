@@ -39,8 +39,8 @@ func parseRoutes(values []string) (routes []routeEntry, err error) {
 	}
 	routes = slices.Grow(routes, most)
 	for i, value := range values {
-		if len(value) > maxValueSize {
-			return nil, errSize("a header value", len(value), maxValueSize)
+		if err := checkValueSize(value); err != nil {
+			return nil, err
 		}
 		r := headerReader{s: value}
 		for r.skipSeparators(); !r.done(); r.skipSeparators() {

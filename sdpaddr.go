@@ -18,7 +18,7 @@ var ErrNeedsMediaRelay = errors.New("siptrust: stream needs a media relay")
 //
 // The zero Addr is an error, as is IPv4 multicast, whose line needs a TTL.
 func SDPConnectionLine(addr netip.Addr) (string, error) {
-	switch addr = addr.Unmap().WithZone(""); {
+	switch addr = canonicalAddr(addr); {
 	case !addr.IsValid():
 		return "", fmt.Errorf("%w: a c= line needs an address; use netip.IPv4Unspecified or IPv6Unspecified for none", ErrConfig)
 	case addr.Is4() && addr.IsMulticast():
@@ -33,7 +33,7 @@ func SDPConnectionLine(addr netip.Addr) (string, error) {
 // 0.0.0.0, :: in any spelling, or a name under .invalid.
 func (s Stream) Unspecified() bool {
 	name := strings.ToLower(strings.TrimSuffix(s.Address, "."))
-	return sdpLiteral(s.Address).Unmap().WithZone("").IsUnspecified() || strings.HasSuffix("."+name, ".invalid")
+	return canonicalAddr(sdpLiteral(s.Address)).IsUnspecified() || strings.HasSuffix("."+name, ".invalid")
 }
 
 // AnswerAddr chooses the address with which to answer an offered stream: the
@@ -49,7 +49,7 @@ func (s Stream) AnswerAddr(own ...netip.Addr) (netip.Addr, error) {
 	}
 	var fallback netip.Addr
 	for _, addr := range own {
-		switch addr = addr.Unmap().WithZone(""); {
+		switch addr = canonicalAddr(addr); {
 		case typeOf(addr) != s.Type || !isUnicast(addr):
 		case scopeOf(addr) == scopeOf(s.Addr):
 			return addr, nil
