@@ -198,9 +198,11 @@ func (g *Guard) challenge(cause error) error {
 
 // withoutToken keeps a token out of the log even if a validator's error has it.
 func withoutToken(err error, token string) error {
-	text := strings.ReplaceAll(err.Error(), token, redacted)
-	if len(token) < 8 { // or the token "e" would garble every word
-		text = regexp.MustCompile(`(^|\W)`+regexp.QuoteMeta(token)+`($|\W)`).ReplaceAllString(err.Error(), "${1}"+redacted+"${2}")
+	text := err.Error()
+	if len(token) < 8 { // only as a whole word, or the token "e" would garble every other
+		text = regexp.MustCompile(`(^|\W)`+regexp.QuoteMeta(token)+`($|\W)`).ReplaceAllString(text, "${1}"+redacted+"${2}")
+	} else {
+		text = strings.ReplaceAll(text, token, redacted)
 	}
 	return clipped(&rewordedError{text, err})
 }

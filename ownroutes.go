@@ -3,6 +3,7 @@ package siptrust
 import (
 	"cmp"
 	"fmt"
+	"slices"
 )
 
 // DropOwnRoutes removes a proxy's own one or two entries from the top of a
@@ -26,27 +27,27 @@ func DropOwnRoutes(route []string, own ...Side) (rest []string, dropped []Side, 
 		return nil, nil, err
 	}
 	var hops []hop
+	var sides []int // what each hop leads to
 	for _, route := range routes[:min(len(routes), 2)] {
 		transport, fixed, err := route.uri.transport()
 		h := hop{route.uri.host, route.uri.port, transport, fixed}
-		if err != nil || proxy.find(h) < 0 {
+		side := proxy.find(h)
+		if err != nil || side < 0 {
 			break
 		}
-		hops = append(hops, h)
+		hops, sides = append(hops, h), append(sides, side)
 	}
-	previous := -1
+	// Beside a clear transport that is spelled out, a bare name is how
+	// TLSRouteName writes TLS.
 	for i, h := range hops {
-		// Beside a clear transport that is spelled out, a bare name is how
-		// TLSRouteName writes TLS.
-		other, overTLS := hops[len(hops)-1-i], hop{h.host, 0, TLS, true}
-		if h.bySRV() && !h.fixed && other.fixed && other.transport != TLS {
-			if j := proxy.find(overTLS); j >= 0 && own[j].Transport == TLS {
-				h = overTLS
+		if other := hops[len(hops)-1-i]; h.bySRV() && !h.fixed && other.fixed && other.transport != TLS {
+			if side := proxy.find(hop{h.host, 0, TLS, true}); side >= 0 {
+				sides[i] = side
 			}
 		}
-		if side := proxy.find(h); side != previous {
-			dropped, previous = append(dropped, own[side]), side
-		}
+	}
+	for _, side := range slices.Compact(sides) {
+		dropped = append(dropped, own[side])
 	}
 	return routeTexts(routes[len(dropped):]), dropped, nil
 }

@@ -15,9 +15,10 @@ import (
 //
 // A name that is no certificate's identity, such as an SRV target, may still be
 // one's DNS name. The first certificate is the default, for a client that sends
-// no server name or an unknown one. Of several for one domain, such as an ECDSA and an RSA one,
-// it takes the first that the client supports. Leave the config's Certificates
-// empty, or Go does not ask the callback about a client that sends no name.
+// no server name or an unknown one. Of several for one domain, such as an ECDSA
+// and an RSA one, it takes the first that the client supports. Leave the config's
+// Certificates empty, or Go does not ask the callback about a client that sends
+// no name.
 func (p Policy) CertificateSelector(certs ...tls.Certificate) (func(*tls.ClientHelloInfo) (*tls.Certificate, error), error) {
 	if len(certs) == 0 {
 		return nil, fmt.Errorf("%w: there are no certificates to select from", ErrConfig)
@@ -41,7 +42,9 @@ func (p Policy) CertificateSelector(certs ...tls.Certificate) (func(*tls.ClientH
 				index.hosts.add(strings.ToLower(name), cert)
 			}
 		}
-		index.defaults = index.exact[ids[0].Domain]
+		if i == 0 {
+			index.defaults = index.exact[ids[0].Domain]
+		}
 	}
 	return func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
 		if hello == nil {

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/url"
 	"strings"
 )
 
@@ -27,11 +26,11 @@ type Metadata struct {
 // [siptrust.TrustedServers.Check].
 func Discover(ctx context.Context, client *http.Client, issuer string) (Metadata, error) {
 	issuer = strings.TrimSpace(issuer)
-	if err := checkURL("the issuer", issuer); err != nil {
+	u, err := parseURL("the issuer", issuer)
+	if err != nil {
 		return Metadata{}, misconfigured(err)
 	}
-	u, err := url.Parse(issuer)
-	if err != nil || u.RawQuery != "" || ctx == nil {
+	if u.RawQuery != "" || ctx == nil {
 		return Metadata{}, misconfigured(errors.New("discovery needs a context, and an issuer without a query"))
 	}
 	origin, path := "https://"+u.Host, strings.TrimSuffix(u.EscapedPath(), "/")
@@ -66,7 +65,7 @@ func (m Metadata) check(issuer string) error {
 		return fmt.Errorf("wanted the issuer %q, found %.100q", issuer, m.Issuer)
 	}
 	for _, location := range []string{m.JWKSURL, m.IntrospectionURL, m.TokenURL, m.AuthURL} {
-		if err := checkURL("the endpoint", location); location != "" && err != nil {
+		if _, err := parseURL("the endpoint", location); location != "" && err != nil {
 			return err
 		}
 	}

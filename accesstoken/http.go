@@ -25,7 +25,7 @@ type endpoint struct {
 }
 
 func newEndpoint(name, location string, client *http.Client, timeout time.Duration) (*endpoint, error) {
-	if err := checkURL(name, location); err != nil {
+	if _, err := parseURL(name, location); err != nil {
 		return nil, err
 	}
 	if timeout < 0 {
@@ -37,16 +37,17 @@ func newEndpoint(name, location string, client *http.Client, timeout time.Durati
 	return e, nil
 }
 
-func checkURL(name, location string) error {
-	switch u, err := url.Parse(location); {
+func parseURL(name, location string) (*url.URL, error) {
+	u, err := url.Parse(location)
+	switch {
 	case location == "":
-		return fmt.Errorf("%s is empty", name)
+		return nil, fmt.Errorf("%s is empty", name)
 	case err != nil:
-		return fmt.Errorf("%s is not a URL", name)
+		return nil, fmt.Errorf("%s is not a URL", name)
 	case u.Scheme != "https" || u.Hostname() == "" || u.User != nil || u.Fragment != "":
-		return fmt.Errorf("%s %.100q is not an https URL without user info or a fragment", name, u.Redacted())
+		return nil, fmt.Errorf("%s %.100q is not an https URL without user info or a fragment", name, u.Redacted())
 	}
-	return nil
+	return u, nil
 }
 
 // call returns the body of a 200 response. Its errors hold none of the body,

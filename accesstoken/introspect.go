@@ -107,14 +107,16 @@ func (v *Introspector) ValidateToken(ctx context.Context, token string) (siptrus
 	var status struct {
 		Active *bool `json:"active"`
 	}
-	var claims claimSet
-	switch errClaims := decodeObject(body, &claims); {
-	case decodeObject(body, &status) != nil || status.Active == nil:
+	if decodeObject(body, &status) != nil || status.Active == nil {
 		return siptrust.Claims{}, unavailable(fmt.Errorf(`the answer from %s is not a JSON object with a boolean "active"`, v.url))
-	case !*status.Active:
-		err = errors.New("the authorization server says that it is not active")
-	case errClaims != nil:
-		return siptrust.Claims{}, unavailable(fmt.Errorf("the answer from %s %w", v.url, errClaims))
+	}
+	if !*status.Active {
+		return siptrust.Claims{}, invalid(errors.New("the authorization server says that it is not active"))
+	}
+	var claims claimSet
+	switch err = decodeObject(body, &claims); {
+	case err != nil:
+		return siptrust.Claims{}, unavailable(fmt.Errorf("the answer from %s %w", v.url, err))
 	case len(claims.Audience.values) == 0 && !v.allowMissingAudience:
 		err = errors.New("it has no audience; IntrospectionConfig.AllowMissingAudience would accept that")
 	case len(claims.Audience.values) > 0 && v.want.audience == "":
