@@ -33,13 +33,13 @@ func run(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 		chain, err = load(&opts, stdin, stdout)
 	}
 	if err != nil {
-		fmt.Fprintln(stderr, "certcheck:", message(err))
+		fmt.Fprintln(stderr, "certcheck:", message(err.Error()))
 		return exitBadInput
 	}
 
 	listNames(stdout, opts.policy, chain[0])
 	if err := judge(stdout, opts, chain); err != nil {
-		fmt.Fprintln(stdout, "verdict:  refused:", message(err))
+		fmt.Fprintln(stdout, "verdict:  refused:", message(err.Error()))
 		return exitRefused
 	}
 	return exitOK
@@ -81,7 +81,7 @@ func listNames(out io.Writer, policy siptrust.Policy, leaf *x509.Certificate) {
 		fmt.Fprintln(out, "identity: none")
 	}
 	for _, name := range policy.IgnoredNames(leaf) {
-		fmt.Fprintln(out, "ignored: ", message(errors.New(name.String())))
+		fmt.Fprintln(out, "ignored: ", message(name.String()))
 	}
 }
 
@@ -124,8 +124,8 @@ func verifyChain(opts options, chain []*x509.Certificate) (err error) {
 }
 
 // message adds our flag wherever the library names a Policy field.
-func message(err error) string {
-	text := strings.TrimPrefix(err.Error(), "siptrust: ")
+func message(text string) string {
+	text = strings.TrimPrefix(text, "siptrust: ")
 	for _, option := range policyFlags(new(siptrust.Policy)) {
 		text = strings.ReplaceAll(text, "Policy."+option.field, "Policy."+option.field+" (-"+option.name+")")
 	}

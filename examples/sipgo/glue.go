@@ -105,16 +105,9 @@ func (g *Glue) send(ctx context.Context, req *sip.Request, target siptrust.Targe
 		if err != nil {
 			return nil, err
 		}
-		// sipgo's pool has one slot for each address, so ours is put there for
-		// as long as sipgo takes to look.
-		g.mu.Lock()
 		verified = conn.pooled
-		g.UA.TransportLayer().Pool("tls").Add(target.Addr.String(), verified)
 	}
-	tx, conn, err := g.bind(ctx, req)
-	if verified != nil {
-		g.mu.Unlock()
-	}
+	tx, conn, err := g.bind(ctx, req, verified)
 	switch {
 	case err != nil:
 		return nil, err
@@ -135,8 +128,14 @@ func (g *Glue) send(ctx context.Context, req *sip.Request, target siptrust.Targe
 	return nil, err
 }
 
-// bind has sipgo choose the connection, but sends nothing yet.
-func (g *Glue) bind(ctx context.Context, req *sip.Request) (*sip.ClientTx, sip.Connection, error) {
+// bind has sipgo choose the connection, but sends nothing yet. Its pool has one
+// slot for each address, so a verified one is put there for as long as it looks.
+func (g *Glue) bind(ctx context.Context, req *sip.Request, verified sip.Connection) (*sip.ClientTx, sip.Connection, error) {
+	if verified != nil {
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		g.UA.TransportLayer().Pool("tls").Add(req.Destination(), verified)
+	}
 	if req.IsAck() {
 		conn, err := g.UA.TransportLayer().ClientRequestConnection(ctx, req)
 		return nil, conn, err
