@@ -53,9 +53,9 @@ func (p Policy) VerifyServer(aus string) func(tls.ConnectionState) error {
 // has one client config for all destinations. The config needs
 // InsecureSkipVerify, as for [Policy.VerifyServer].
 //
-// It verifies the chain too, and takes the connection's ServerName for the AUS, so it is right only if the
-// stack puts the URI's domain there, and not an SRV target. It refuses an empty
-// name, which is what Go reports for an IP address.
+// It verifies the chain too, and takes the connection's ServerName for the AUS,
+// so it is right only if the stack puts the URI's domain there, and not an SRV
+// target. It refuses an empty name, which is what Go reports for an IP address.
 func (p Policy) VerifyServerName(cs tls.ConnectionState) error {
 	if cs.ServerName == "" {
 		return fmt.Errorf("%w: the connection has no server name, as when an IP address is dialled; "+

@@ -53,8 +53,9 @@ type Locator struct {
 //
 // A lookup that fails is never taken for "no records", but neither does it hide
 // the targets that others found; so that it cannot, each may use half of the time
-// that ctx has left. It stops at 64 lookups or 256 targets. The result is at least one
-// target, or an error such as [ErrNoSIPServer] or [ErrLookupFailed].
+// that ctx has left. It stops at 64 lookups or 256 targets; a host's addresses
+// are one lookup, of up to three calls. The result is at least one target, or an
+// error such as [ErrNoSIPServer] or [ErrLookupFailed].
 func (l Locator) Locate(ctx context.Context, uri string) ([]Target, error) {
 	if len(l.Transports) == 0 {
 		l.Transports = []Transport{TLS, TCP, UDP}
