@@ -16,8 +16,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/siptrust/siptrust/internal/loopback"
-	"github.com/siptrust/siptrust/internal/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/loopback"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 func (c *ChainCache) count() int {

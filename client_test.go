@@ -12,8 +12,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/siptrust/siptrust/internal/loopback"
-	"github.com/siptrust/siptrust/internal/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/loopback"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 func TestClientHandshake(t *testing.T) {

@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/siptrust/siptrust/internal/loopback"
+	"github.com/siptrust/siptrust/internal/testbed/loopback"
 )
 
 func TestPoolInTheBaseIsNeverIgnoredSilently(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/siptrust/siptrust/internal/testdns"
+	"github.com/siptrust/siptrust/internal/testbed/testdns"
 )
 
 func TestLocateThroughNetResolver(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 	"log"
 
 	"github.com/siptrust/siptrust"
-	"github.com/siptrust/siptrust/internal/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 // A program would load these with x509.CertPool.AppendCertsFromPEM and

@@ -11,7 +11,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/siptrust/siptrust/internal/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 var plainURI = regexp.MustCompile(`^(?:[sS][iI][pP][sS]?:(?:[^\x00-\x20\x7f<>"@]+@)?([\w.-]+)(?:[;?][^\x00-\x20\x7f<>"@,#]*)?|([\w.-]+))$`)

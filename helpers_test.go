@@ -9,8 +9,8 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"github.com/siptrust/siptrust/internal/loopback"
-	"github.com/siptrust/siptrust/internal/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/loopback"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 // root signs the certificates of most tests.

@@ -14,7 +14,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/siptrust/siptrust/internal/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 // fill returns exactly size bytes: the head, as many parts as fit, with each #

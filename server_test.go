@@ -9,8 +9,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/siptrust/siptrust/internal/loopback"
-	"github.com/siptrust/siptrust/internal/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/loopback"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 func TestServerHandshake(t *testing.T) {

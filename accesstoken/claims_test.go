@@ -9,8 +9,8 @@ import (
 	"github.com/stretchr/testify/assert"
 
 	"github.com/siptrust/siptrust"
-	"github.com/siptrust/siptrust/internal/testauth"
-	"github.com/siptrust/siptrust/internal/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/testauth"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 // Both validators judge claims alike, but for those that only a JWT must have.

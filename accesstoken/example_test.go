@@ -7,7 +7,7 @@ import (
 
 	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/accesstoken"
-	"github.com/siptrust/siptrust/internal/testauth"
+	"github.com/siptrust/siptrust/internal/testbed/testauth"
 )
 
 // A guard for encrypted JWTs, set up from the server's metadata.

@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/siptrust/siptrust"
-	"github.com/siptrust/siptrust/internal/testauth"
+	"github.com/siptrust/siptrust/internal/testbed/testauth"
 )
 
 func newServer(t *testing.T) *testauth.Server {

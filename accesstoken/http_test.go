@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/siptrust/siptrust"
-	"github.com/siptrust/siptrust/internal/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 // serve starts an https server. Every httptest server has the same certificate,

@@ -18,8 +18,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/siptrust/siptrust"
-	"github.com/siptrust/siptrust/internal/testauth"
-	"github.com/siptrust/siptrust/internal/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/testauth"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 func TestJWTValidator(t *testing.T) {

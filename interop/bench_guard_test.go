@@ -7,8 +7,8 @@ import (
 
 	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/accesstoken"
-	"github.com/siptrust/siptrust/internal/testauth"
-	"github.com/siptrust/siptrust/internal/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/testauth"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 // BenchmarkGuard uses ECDH-ES and ES256. Being the cheapest public-key

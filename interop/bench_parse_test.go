@@ -10,7 +10,7 @@ import (
 	"github.com/pion/sdp/v3"
 
 	"github.com/siptrust/siptrust"
-	"github.com/siptrust/siptrust/internal/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 // Each benchmark has the sub-benchmarks by=peer and by=siptrust, so that

@@ -10,7 +10,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/siptrust/siptrust"
-	"github.com/siptrust/siptrust/internal/testdns"
+	"github.com/siptrust/siptrust/internal/testbed/testdns"
 	"github.com/siptrust/siptrust/interop/naptr"
 )
 

@@ -19,7 +19,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/siptrust/siptrust"
-	"github.com/siptrust/siptrust/internal/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 const kamailioConfig = `#!KAMAILIO

@@ -22,7 +22,7 @@ import (
 
 	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/accesstoken"
-	"github.com/siptrust/siptrust/internal/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 func startOIDCProvider(t *testing.T) (issuer string, client *http.Client, keys []accesstoken.DecryptionKey) {

@@ -18,7 +18,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/siptrust/siptrust/internal/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 var (

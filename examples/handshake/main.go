@@ -16,8 +16,8 @@ import (
 	"strings"
 
 	"github.com/siptrust/siptrust"
-	"github.com/siptrust/siptrust/internal/loopback"
-	"github.com/siptrust/siptrust/internal/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/loopback"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 func main() {

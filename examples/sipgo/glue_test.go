@@ -15,8 +15,8 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/siptrust/siptrust"
-	"github.com/siptrust/siptrust/internal/testdns"
-	"github.com/siptrust/siptrust/internal/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/testdns"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 // A carrier is one TLS address with a certificate for a.test and also.test, and

@@ -17,9 +17,9 @@ import (
 
 	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/accesstoken"
-	"github.com/siptrust/siptrust/internal/testauth"
-	"github.com/siptrust/siptrust/internal/testdns"
-	"github.com/siptrust/siptrust/internal/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/testauth"
+	"github.com/siptrust/siptrust/internal/testbed/testdns"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 func main() {

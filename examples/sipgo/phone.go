@@ -14,7 +14,7 @@ import (
 
 	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/accesstoken"
-	"github.com/siptrust/siptrust/internal/testauth"
+	"github.com/siptrust/siptrust/internal/testbed/testauth"
 )
 
 var alice = sip.Uri{Scheme: "sips", User: "alice", Host: "a.test"}
