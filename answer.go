@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // ErrAnswerMismatch reports an SDP answer that does not fit its offer.
@@ -52,7 +54,7 @@ type AnswerError struct {
 
 func (e *AnswerError) Error() string {
 	text := fmt.Sprintf("%v: stream %d (%s) was offered as %v and answered as %v",
-		ErrAnswerMismatch, e.Index+1, quote(e.Media), e.Offer, e.Answer)
+		ErrAnswerMismatch, e.Index+1, fault.Quote(e.Media), e.Offer, e.Answer)
 	if e.Exception != 0 {
 		text += "; " + e.Exception.String() + " would accept it"
 	}
@@ -120,7 +122,7 @@ func explainAnswer(offerSDP, answerSDP []byte, allowed Exception) error {
 			longer = answer.streams
 		}
 		return fmt.Errorf("%w: the offer has %d streams and the answer %d, so stream %d (%s) has no partner",
-			ErrAnswerMismatch, o, a, min(o, a)+1, quote(longer[min(o, a)].Media))
+			ErrAnswerMismatch, o, a, min(o, a)+1, fault.Quote(longer[min(o, a)].Media))
 	}
 	altcHolds := !slices.ContainsFunc(offer.streams, func(s sdpStream) bool { return s.staleAltc })
 	for i := range offer.streams {

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 var (
@@ -189,7 +191,7 @@ func (w *authWriter) refuse(format string, name string) {
 // param writes any text as a quoted string, so that it stays text.
 func (w *authWriter) param(name, value string) {
 	if !utf8.ValidString(value) || strings.ContainsFunc(value, func(r rune) bool { return unicode.IsControl(r) && r != '\t' }) {
-		w.refuse("%s holds a line break, a control character or invalid UTF-8", quote(name))
+		w.refuse("%s holds a line break, a control character or invalid UTF-8", fault.Quote(name))
 	}
 	w.text.WriteString(w.next + name + `="` + quotedPairs.Replace(value) + `"`)
 	w.next = ", "
@@ -197,7 +199,7 @@ func (w *authWriter) param(name, value string) {
 
 func (w *authWriter) value() (string, error) {
 	value := w.text.String()
-	if err := cmp.Or(w.err, checkValueSize(value)); err != nil {
+	if err := cmp.Or(w.err, fault.CheckValueSize(value)); err != nil {
 		return "", err
 	}
 	return value, nil

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // ErrNotBearer reports a header value that has only other schemes, such as Digest.
@@ -47,7 +49,7 @@ func (c *Challenge) field(name string) (*string, uint8) {
 // schemes in the same value, no authz_server. It refuses what is ambiguous with
 // [ErrMalformedHeader]: a repeated parameter, an open quote, a bare line break.
 func ParseChallenge(value string) (Challenge, error) {
-	if err := checkValueSize(value); err != nil {
+	if err := fault.CheckValueSize(value); err != nil {
 		return Challenge{}, err
 	}
 	var c Challenge
@@ -138,7 +140,7 @@ func (c Challenge) HeaderValue() (string, error) {
 	if c.Scope != "" {
 		for name := range strings.SplitSeq(c.Scope, " ") {
 			if !plainChars.spells(name) {
-				w.refuse("the scope %s is not names separated by single spaces (RFC 6749, Section 3.3)", quote(c.Scope))
+				w.refuse("the scope %s is not names separated by single spaces (RFC 6749, Section 3.3)", fault.Quote(c.Scope))
 				break
 			}
 		}
@@ -150,18 +152,18 @@ func (c Challenge) HeaderValue() (string, error) {
 	w.param("authz_server", c.AuthzServer)
 	if c.ErrorCode != "" {
 		if !plainChars.spells(c.ErrorCode) {
-			w.refuse("the error code %s has a character that RFC 6749, Section 5.2, rules out", quote(c.ErrorCode))
+			w.refuse("the error code %s has a character that RFC 6749, Section 5.2, rules out", fault.Quote(c.ErrorCode))
 		}
 		w.param("error", c.ErrorCode)
 	}
 	var written authItem
 	for _, p := range c.Params {
 		if field, _ := c.field(p.Name); field != nil {
-			w.refuse("the parameter %s belongs in its own field", quote(p.Name))
+			w.refuse("the parameter %s belongs in its own field", fault.Quote(p.Name))
 		} else if !tokenChars.spells(p.Name) {
-			w.refuse("the parameter name %s is not a token", quote(p.Name))
+			w.refuse("the parameter name %s is not a token", fault.Quote(p.Name))
 		} else if !written.set(p.Name, p.Value) {
-			w.refuse("the parameter %s is repeated", quote(p.Name))
+			w.refuse("the parameter %s is repeated", fault.Quote(p.Name))
 		}
 		w.param(p.Name, p.Value)
 	}

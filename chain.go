@@ -8,12 +8,14 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // Errors about a peer's chain of certificates.
 var (
 	// ErrNoCertificate reports a peer that presented no certificate.
-	ErrNoCertificate = errors.New("siptrust: no certificate")
+	ErrNoCertificate = fault.ErrNoCertificate
 
 	// ErrHandshakeIncomplete reports a connection whose handshake failed or is
 	// still going on, so that the peer has not proved that it holds its key.
@@ -22,7 +24,7 @@ var (
 	// ErrUntrustedChain reports a chain that does not lead to a root in
 	// [Policy.Roots], or that [Policy.CheckChain] refused. [errors.As] finds
 	// the cause, such as an [x509.UnknownAuthorityError].
-	ErrUntrustedChain = errors.New("siptrust: certificate chain is not trusted")
+	ErrUntrustedChain = fault.ErrUntrustedChain
 )
 
 // checkComplete lets a state with no Version pass. That is one that the caller
@@ -62,8 +64,8 @@ func (p Policy) authenticate(presented []*x509.Certificate, role x509.ExtKeyUsag
 }
 
 func checkPresented(presented []*x509.Certificate) error {
-	if len(presented) > maxChainLength {
-		return fmt.Errorf("%w: a chain of %d certificates, over the limit of %d", ErrTooLarge, len(presented), maxChainLength)
+	if len(presented) > fault.MaxChainLength {
+		return fmt.Errorf("%w: a chain of %d certificates, over the limit of %d", ErrTooLarge, len(presented), fault.MaxChainLength)
 	}
 	if len(presented) == 0 || slices.Contains(presented, nil) {
 		return ErrNoCertificate
@@ -72,8 +74,8 @@ func checkPresented(presented []*x509.Certificate) error {
 	for _, cert := range presented {
 		size += len(cert.Raw)
 	}
-	if size > maxChainSize {
-		return errSize("a chain", size, maxChainSize)
+	if size > fault.MaxChainSize {
+		return fault.TooLarge("a chain", size, fault.MaxChainSize)
 	}
 	return nil
 }
@@ -163,13 +165,13 @@ func buildPaths(presented []*x509.Certificate, roots *x509.CertPool, now time.Ti
 	}
 	chains, err := withoutOpaqueURIs(presented[0]).Verify(opts)
 	if invalid, ok := errors.AsType[x509.CertificateInvalidError](err); ok && invalid.Reason == x509.CANotAuthorizedForThisName {
-		return nil, fmt.Errorf("%w: %w", ErrNameConstraint, clipped(err))
+		return nil, fmt.Errorf("%w: %w", ErrNameConstraint, fault.Clipped(err))
 	}
 	if roots == nil && errors.As(err, new(x509.UnknownAuthorityError)) {
-		return nil, fmt.Errorf("%w: %w; Policy.Roots is nil, so the system's roots were used", ErrUntrustedChain, clipped(err))
+		return nil, fmt.Errorf("%w: %w; Policy.Roots is nil, so the system's roots were used", ErrUntrustedChain, fault.Clipped(err))
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrUntrustedChain, clipped(err))
+		return nil, fmt.Errorf("%w: %w", ErrUntrustedChain, fault.Clipped(err))
 	}
 	paths := make([]path, len(chains))
 	for i, chain := range chains {
@@ -200,5 +202,5 @@ func describe(chain []*x509.Certificate, i int) string {
 	if i == 0 {
 		return "the leaf"
 	}
-	return "the CA " + quote(chain[i].Subject.CommonName) // Subject.String takes quadratic time
+	return "the CA " + fault.Quote(chain[i].Subject.CommonName) // Subject.String takes quadratic time
 }

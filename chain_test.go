@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/siptrust/siptrust/internal/fault"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
@@ -35,7 +36,7 @@ func TestChainErrorKeepsItsCause(t *testing.T) {
 	_, err := trusting(Policy{}).AuthenticateServer(state, "example.com")
 	require.ErrorAs(t, err, new(x509.UnknownAuthorityError))
 
-	text := clipped(errors.New(name)).Error()
+	text := fault.Clipped(errors.New(name)).Error()
 	assert.NotContains(t, text, "\n")
 	assert.Less(t, len(text), 500)
 }

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // ErrNoChallenge reports a 401 or 407 with no challenge that the client can answer.
@@ -57,7 +59,7 @@ type ChosenChallenge struct {
 // If nothing can be answered, err is [ErrNoChallenge] and wraps the first few
 // of those reasons.
 func (c ChallengeChooser) Choose(wwwAuthenticate, proxyAuthenticate []string) (chosen []ChosenChallenge, skipped []error, err error) {
-	if err := checkListSize(wwwAuthenticate, proxyAuthenticate); err != nil {
+	if err := fault.CheckListSize(wwwAuthenticate, proxyAuthenticate); err != nil {
 		return nil, nil, err
 	}
 	choice := choosing{ChallengeChooser: c, byRealm: map[[2]string]int{}}
@@ -78,10 +80,8 @@ func (c ChallengeChooser) Choose(wwwAuthenticate, proxyAuthenticate []string) (c
 	case len(reasons) == 0:
 		return nil, nil, fmt.Errorf("%w: the response has none", ErrNoChallenge)
 	default:
-		return nil, reasons, &rewordedError{
-			text: ErrNoChallenge.Error() + ": " + listSome(reasons, error.Error),
-			err:  errors.Join(ErrNoChallenge, errors.Join(reasons[:min(len(reasons), maxListed)]...)),
-		}
+		return nil, reasons, fault.Reword(errors.Join(ErrNoChallenge, errors.Join(reasons[:min(len(reasons), fault.MaxListed)]...)),
+			ErrNoChallenge.Error()+": "+fault.ListSome(reasons, error.Error))
 	}
 }
 
@@ -119,7 +119,7 @@ func (c *choosing) read(header, answerHeader string, values []string) {
 }
 
 func authItems(value string) (items []authItem, err error) {
-	if err := checkValueSize(value); err != nil {
+	if err := fault.CheckValueSize(value); err != nil {
 		return nil, err
 	}
 	for r := (headerReader{s: value}); ; {
@@ -140,7 +140,7 @@ func (c *choosing) rank(scheme string) int {
 func (c *choosing) candidate(item *authItem, answerHeader string) (ChosenChallenge, error) {
 	rank := c.rank(item.scheme)
 	if rank < 0 {
-		return ChosenChallenge{}, fmt.Errorf("the scheme %s is not in ChallengeChooser.Schemes", quote(item.scheme))
+		return ChosenChallenge{}, fmt.Errorf("the scheme %s is not in ChallengeChooser.Schemes", fault.Quote(item.scheme))
 	}
 	challenge, err := item.challenge()
 	if err != nil {

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // Domain returns the host of an AUS in the form that is compared: lower case,
@@ -58,8 +60,8 @@ func (r nameRules) match(cert *x509.Certificate, aus string) (Identity, error) {
 		return Identity{}, err
 	case cert == nil:
 		return Identity{}, ErrNoCertificate
-	case len(cert.Raw) > maxChainSize:
-		return Identity{}, errSize("a certificate", len(cert.Raw), maxChainSize)
+	case len(cert.Raw) > fault.MaxChainSize:
+		return Identity{}, fault.TooLarge("a certificate", len(cert.Raw), fault.MaxChainSize)
 	}
 	// The common case needs no extraction: with no URI to hide it, a DNS name
 	// that equals a valid name is an identity. The last character rules out
@@ -136,14 +138,14 @@ func (e *MismatchError) Error() string {
 	if e.Domain != "" {
 		found := "no SIP identity"
 		if len(e.Identities) > 0 {
-			found = listSome(e.Identities, Identity.quoted)
+			found = fault.ListSome(e.Identities, Identity.quoted)
 		}
-		text = fmt.Sprintf("%v: wanted %s, found %s", ErrDomainMismatch, quote(e.Domain), found)
+		text = fmt.Sprintf("%v: wanted %s, found %s", ErrDomainMismatch, fault.Quote(e.Domain), found)
 	}
 	if len(e.Ignored) > 0 {
-		text += "; ignored " + listSome(e.Ignored, IgnoredName.String)
+		text += "; ignored " + fault.ListSome(e.Ignored, IgnoredName.String)
 	}
-	return text + optionHint(e.Option)
+	return text + fault.Hint(e.Option)
 }
 
 // Is lets [errors.Is] match the two errors above.
@@ -162,11 +164,11 @@ func (r nameRules) mismatch(cert *x509.Certificate, domain string) error {
 	switch {
 	case !ok:
 	case id.Source == SourceIP:
-		e.Option = optionIPAddresses
+		e.Option = fault.OptionIPAddresses
 	case id.Source == SourceCommonName:
-		e.Option = optionCommonName
+		e.Option = fault.OptionCommonName
 	default:
-		e.Option = optionWildcards
+		e.Option = fault.OptionWildcards
 	}
 	return e
 }

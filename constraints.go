@@ -2,17 +2,18 @@ package siptrust
 
 import (
 	"crypto/x509"
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
 	"net/url"
 	"slices"
 	"strings"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // ErrNameConstraint reports a name that a CA of the chain may not vouch for.
-var ErrNameConstraint = errors.New("siptrust: name is outside the CA's constraints")
+var ErrNameConstraint = fault.ErrNameConstraint
 
 // crypto/x509 offers no faster way to hold an address against IP ranges than
 // one by one, so the number of addresses under such constraints is bounded.
@@ -89,11 +90,11 @@ func (c *constraints) checkURI(uri *url.URL) error {
 	case isSIPURI(uri):
 		u, err := parseCertificateURI(uri)
 		if err != nil {
-			return fmt.Errorf("%s cannot be checked: %w", quote(uri.String()), err)
+			return fmt.Errorf("%s cannot be checked: %w", fault.Quote(uri.String()), err)
 		}
 		return c.check(u.host)
 	case isOpaqueURI(uri) && len(c.ca.PermittedURIDomains)+len(c.ca.ExcludedURIDomains) > 0:
-		return fmt.Errorf("%s has no host, so cannot meet constraints on URIs", quote(uri.String()))
+		return fmt.Errorf("%s has no host, so cannot meet constraints on URIs", fault.Quote(uri.String()))
 	}
 	return nil
 }
@@ -105,13 +106,13 @@ func (c *constraints) check(h host) error {
 	case h.addr.IsValid():
 		return c.checkRanges(h.addr)
 	case c.excluded.contains(h.text):
-		return fmt.Errorf("%s is excluded", quote(h.text))
+		return fmt.Errorf("%s is excluded", fault.Quote(h.text))
 	case len(c.permitted) > 0 && !c.permitted.contains(h.text):
 		permitted := c.ca.PermittedURIDomains
 		if len(permitted) == 0 {
 			permitted = c.ca.PermittedDNSDomains
 		}
-		return fmt.Errorf("%s is not within %s", quote(h.text), listSome(permitted, quote))
+		return fmt.Errorf("%s is not within %s", fault.Quote(h.text), fault.ListSome(permitted, fault.Quote))
 	}
 	return nil
 }
@@ -125,7 +126,7 @@ func (c *constraints) checkRanges(addr netip.Addr) error {
 	case slices.ContainsFunc(c.ca.ExcludedIPRanges, holds):
 		return fmt.Errorf("the IP address %v is excluded", addr)
 	case len(c.ca.PermittedIPRanges) > 0 && !slices.ContainsFunc(c.ca.PermittedIPRanges, holds):
-		return fmt.Errorf("the IP address %v is not within %s", addr, listSome(c.ca.PermittedIPRanges, (*net.IPNet).String))
+		return fmt.Errorf("the IP address %v is not within %s", addr, fault.ListSome(c.ca.PermittedIPRanges, (*net.IPNet).String))
 	}
 	return nil
 }

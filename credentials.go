@@ -6,6 +6,8 @@ import (
 	"io"
 	"log/slog"
 	"strings"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // Credentials are the Bearer credentials in an Authorization or
@@ -29,7 +31,7 @@ type Credentials struct {
 // Other parameters are ignored. It is as lenient and as strict as
 // [ParseChallenge], and also refuses two tokens. No error repeats the value.
 func ParseCredentials(value string) (Credentials, error) {
-	if err := checkValueSize(value); err != nil {
+	if err := fault.CheckValueSize(value); err != nil {
 		return Credentials{}, err
 	}
 	var (
@@ -107,7 +109,7 @@ func (c Credentials) String() string {
 	if c.Realm == "" {
 		return "Bearer " + redacted
 	}
-	return "Bearer " + redacted + ", realm=" + quote(c.Realm)
+	return "Bearer " + redacted + ", realm=" + fault.Quote(c.Realm)
 }
 
 // Format prints [Credentials.String] for every verb.

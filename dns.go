@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // A Resolver looks up SRV and address records, as [*net.Resolver] does. It
@@ -167,7 +169,7 @@ func lookup[T any](ctx context.Context, s *search, query func(context.Context) (
 	// Package net returns the good records along with an error for the bad.
 	records, err := query(ctx)
 	if err != nil && !isNoRecords(err) {
-		s.failure = cmp.Or(s.failure, clipped(err))
+		s.failure = cmp.Or(s.failure, fault.Clipped(err))
 	}
 	return records
 }
@@ -198,11 +200,11 @@ func (s *search) result(ctx context.Context) ([]Target, error) {
 	case len(s.targets) > 0:
 		return s.targets, nil
 	case s.failure != nil:
-		return nil, fmt.Errorf("%w for %s: %w", ErrLookupFailed, quote(s.domain), s.failure)
+		return nil, fmt.Errorf("%w for %s: %w", ErrLookupFailed, fault.Quote(s.domain), s.failure)
 	case s.declined:
-		return nil, fmt.Errorf(`%w for %s: an SRV target of "." says that there is no such service`, ErrNoSIPServer, quote(s.domain))
+		return nil, fmt.Errorf(`%w for %s: an SRV target of "." says that there is no such service`, ErrNoSIPServer, fault.Quote(s.domain))
 	case s.Family != 0:
-		return nil, fmt.Errorf("%w for %s: it has no usable address of Locator.Family, %v", ErrNoSIPServer, quote(s.domain), s.Family)
+		return nil, fmt.Errorf("%w for %s: it has no usable address of Locator.Family, %v", ErrNoSIPServer, fault.Quote(s.domain), s.Family)
 	}
-	return nil, fmt.Errorf("%w for %s: it has no usable address", ErrNoSIPServer, quote(s.domain))
+	return nil, fmt.Errorf("%w for %s: it has no usable address", ErrNoSIPServer, fault.Quote(s.domain))
 }

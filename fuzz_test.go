@@ -11,6 +11,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/siptrust/siptrust/internal/fault"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
@@ -36,7 +37,7 @@ func FuzzDomain(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, aus string) {
 		got, err := Domain(aus)
-		if want, ok := plainDomain(aus); ok && len(aus) <= maxValueSize {
+		if want, ok := plainDomain(aus); ok && len(aus) <= fault.MaxValueSize {
 			require.NoError(t, err)
 			require.Equal(t, want, got)
 		}
@@ -97,7 +98,7 @@ func FuzzParseChallenge(f *testing.F) {
 	f.Add(`Bearer scope="", scope="b"`)
 	chooser := ChallengeChooser{Schemes: of("Bearer", "Digest"), DefaultServer: as}
 	f.Fuzz(func(t *testing.T, value string) {
-		if len(value) > maxValueSize {
+		if len(value) > fault.MaxValueSize {
 			return
 		}
 		got, err := ParseChallenge(value)
@@ -122,7 +123,7 @@ func FuzzParseCredentials(f *testing.F) {
 	plain := regexp.MustCompile(`^Bearer ([\w.~+/-]+=*)$`)
 	f.Fuzz(func(t *testing.T, value string) {
 		got, err := ParseCredentials(value)
-		if m := plain.FindStringSubmatch(value); m != nil && len(value) <= maxValueSize {
+		if m := plain.FindStringSubmatch(value); m != nil && len(value) <= fault.MaxValueSize {
 			require.Equal(t, m[1], got.Token)
 		}
 		require.Equal(t, err == nil, plain.MatchString("Bearer "+got.Token))

@@ -7,6 +7,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // Why a [Guard] challenges a request, besides [ErrInvalidToken].
@@ -129,7 +131,7 @@ func (g *Guard) Check(ctx context.Context, values []string) (Grant, error) {
 			if i < 0 {
 				return Grant{claims, t.index}, nil
 			}
-			refusal = fmt.Errorf("%w: wanted %s, found [%s]", ErrInvalidScope, quote(g.config.Scopes[i]), listSome(claims.Scopes, quote))
+			refusal = fmt.Errorf("%w: wanted %s, found [%s]", ErrInvalidScope, fault.Quote(g.config.Scopes[i]), fault.ListSome(claims.Scopes, fault.Quote))
 		case errors.Is(err, ErrInvalidScope):
 			refusal = withoutToken(err, t.token)
 		case !errors.Is(err, ErrInvalidToken):
@@ -154,7 +156,7 @@ type offeredToken struct {
 
 // tokens returns the tokens to try, and the refusal that stands if none is judged.
 func (g *Guard) tokens(values []string) (tokens []offeredToken, refusal error) {
-	if err := checkListSize(values); err != nil {
+	if err := fault.CheckListSize(values); err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrInvalidToken, err)
 	}
 	var unnamed []offeredToken
@@ -170,7 +172,7 @@ func (g *Guard) tokens(values []string) (tokens []offeredToken, refusal error) {
 		case c.Realm == "":
 			unnamed = append(unnamed, offeredToken{c.Token, i})
 		default:
-			skipped = fmt.Errorf("wanted the realm %s, found %s", quote(g.config.Realm), quote(strings.ReplaceAll(c.Realm, c.Token, redacted)))
+			skipped = fmt.Errorf("wanted the realm %s, found %s", fault.Quote(g.config.Realm), fault.Quote(strings.ReplaceAll(c.Realm, c.Token, redacted)))
 		}
 	}
 	refusal = ErrNoCredentials
@@ -204,5 +206,5 @@ func withoutToken(err error, token string) error {
 	} else {
 		text = strings.ReplaceAll(text, token, redacted)
 	}
-	return clipped(&rewordedError{text, err})
+	return fault.Clipped(fault.Reword(err, text))
 }

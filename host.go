@@ -8,6 +8,8 @@ import (
 	"unicode/utf8"
 
 	"golang.org/x/net/idna"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 const (
@@ -78,7 +80,7 @@ func parseHost(s string) (host, error) {
 	}
 	ascii, err := idnaProfile.ToASCII(s)
 	if err != nil {
-		return host{}, fmt.Errorf("the host is not a valid internationalized name: %w", clipped(err))
+		return host{}, fmt.Errorf("the host is not a valid internationalized name: %w", fault.Clipped(err))
 	}
 	return parseName(ascii)
 }

@@ -10,6 +10,8 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // A Source is the field of a certificate that an [Identity] came from.
@@ -47,7 +49,7 @@ type Identity struct {
 // String returns, for example, "example.com (URI)".
 func (id Identity) String() string { return id.Domain + " (" + id.Source.String() + ")" }
 
-func (id Identity) quoted() string { return quote(id.Domain) + " (" + id.Source.String() + ")" }
+func (id Identity) quoted() string { return fault.Quote(id.Domain) + " (" + id.Source.String() + ")" }
 
 // An IgnoredName is a name in a certificate that is not a SIP identity.
 type IgnoredName struct {
@@ -56,7 +58,7 @@ type IgnoredName struct {
 }
 
 // String returns the name, quoted and cut short, with the reason.
-func (n IgnoredName) String() string { return quote(n.Name) + " (" + n.Reason + ")" }
+func (n IgnoredName) String() string { return fault.Quote(n.Name) + " (" + n.Reason + ")" }
 
 // Identities is [Policy.Identities] under the zero Policy.
 func Identities(cert *x509.Certificate) []Identity { return nameRules{}.identities(cert) }
@@ -107,14 +109,14 @@ var (
 	errNotPlainName  = errors.New("a CN must be a plain DNS name")
 	errEarlierCN     = errors.New("only the last CN counts")
 	errNameType      = errors.New("this type of name is never a SIP identity")
-	errIPNotAllowed  = errors.New("an IP address counts only with Policy." + optionIPAddresses)
-	errCNRejected    = errors.New("the policy has " + optionCommonName)
+	errIPNotAllowed  = errors.New("an IP address counts only with Policy." + fault.OptionIPAddresses)
+	errCNRejected    = errors.New("the policy has " + fault.OptionCommonName)
 )
 
 // extract is RFC 5922, Section 7.1. It passes each name in cert either to found
 // or, unless that is nil, to ignored.
 func (r nameRules) extract(cert *x509.Certificate, found func(Identity), ignored func(name string, reason error)) {
-	if cert == nil || len(cert.Raw) > maxChainSize {
+	if cert == nil || len(cert.Raw) > fault.MaxChainSize {
 		return
 	}
 	report := func(source Source, name string, h host, err error) {

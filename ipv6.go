@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"net/netip"
 	"strconv"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // An AddrType is an IP address family, under its name in SDP. The zero AddrType
@@ -66,13 +68,13 @@ func (s Side) host() (host, error) {
 	if s.Name != "" {
 		var err error
 		if h, err = parseHost(trimPadding(s.Name)); err != nil {
-			return host{}, fmt.Errorf("the Name %s is not a host alone (a port goes in Port): %w", quote(s.Name), err)
+			return host{}, fmt.Errorf("the Name %s is not a host alone (a port goes in Port): %w", fault.Quote(s.Name), err)
 		}
 	} else if !s.Addr.IsValid() {
 		return host{}, errors.New("it has neither an Addr nor a Name")
 	}
 	if !h.isPlainName() && !isUnicast(h.addr) {
-		return host{}, fmt.Errorf("no peer can reach %s; give the address or the name that peers use", quote(h.text))
+		return host{}, fmt.Errorf("no peer can reach %s; give the address or the name that peers use", fault.Quote(h.text))
 	}
 	return h, nil
 }

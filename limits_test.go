@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/siptrust/siptrust/internal/fault"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
@@ -68,26 +69,26 @@ func worstShapes() []worstShape {
 	}
 	guard := testpki.Must(NewGuard(GuardConfig{RoleProxy, "r", as, nil, validatorFunc(judgeByName)}))
 	return []worstShape{
-		textShape("URI parameters", maxValueSize, "sip:192.0.2.1", ";p#=%41", func(s string) error { return errorOf(Locator{}.Locate(context.Background(), s)) }),
-		textShape("display name", maxValueSize, "<sip:a.example>;", `"\"" a`, func(s string) error { return errorOf(Domain(s)) }),
-		textShape("server URL", maxValueSize, as, "%41/", func(s string) error { return errorOf(canonicalServer(strings.ReplaceAll(s, " ", "/"))) }),
-		textShape("challenge parameters", maxValueSize, "Bearer ", "p#=1,", challenge),
-		textShape("challenge schemes", maxValueSize, "Bearer,", "a, ,", challenge),
-		textShape("challenge escapes", maxValueSize, "Bearer,", "D x=\"\\\"\r\n \",", challenge),
-		textShape("unquoted lists", maxValueSize, "Bearer, D x=a", ",b", challenge),
-		textShape("credentials", maxValueSize, "Bearer T", ",p#=1", func(s string) error { return errorOf(ParseCredentials(s)) }),
-		textShape("realms in a value", maxValueSize, "", "Bearer realm=#,", func(s string) error { return choose(s) }),
-		textShape("realms in a list", maxListSize, "", "Bearer realm=#|", func(s string) error { return choose(lines(s)...) }),
-		textShape("tokens", maxListSize, "", "Bearer good|", func(s string) error { return errorOf(guard.Check(context.Background(), lines(s))) }),
-		textShape("routes in a value", maxValueSize, "", "<sip:a>,", func(s string) error { return errorOf(UACRouteSet(of(s))) }),
-		textShape("routes in a list", maxListSize, "", "<sip:a>|", func(s string) error { return errorOf(UACRouteSet(lines(s))) }),
-		textShape("streams", maxSDPSize, "c=IN IP4 a\n", "m=a 1\n", func(s string) error { return errorOf(SDPFaults([]byte(s))) }),
-		textShape("bundles", maxSDPSize, "v=0\n", "a=group:BUNDLE #\n", streams),
-		textShape("candidates", maxSDPSize, "m=a 1\n", "a=candidate:1 1 u 1 ::1\n", streams),
-		textShape("excepted streams", maxSDPSize, "c=IN IP4 a\na=ice-ufrag:x\n", "m=a 1\n", func(s string) error {
+		textShape("URI parameters", fault.MaxValueSize, "sip:192.0.2.1", ";p#=%41", func(s string) error { return errorOf(Locator{}.Locate(context.Background(), s)) }),
+		textShape("display name", fault.MaxValueSize, "<sip:a.example>;", `"\"" a`, func(s string) error { return errorOf(Domain(s)) }),
+		textShape("server URL", fault.MaxValueSize, as, "%41/", func(s string) error { return errorOf(canonicalServer(strings.ReplaceAll(s, " ", "/"))) }),
+		textShape("challenge parameters", fault.MaxValueSize, "Bearer ", "p#=1,", challenge),
+		textShape("challenge schemes", fault.MaxValueSize, "Bearer,", "a, ,", challenge),
+		textShape("challenge escapes", fault.MaxValueSize, "Bearer,", "D x=\"\\\"\r\n \",", challenge),
+		textShape("unquoted lists", fault.MaxValueSize, "Bearer, D x=a", ",b", challenge),
+		textShape("credentials", fault.MaxValueSize, "Bearer T", ",p#=1", func(s string) error { return errorOf(ParseCredentials(s)) }),
+		textShape("realms in a value", fault.MaxValueSize, "", "Bearer realm=#,", func(s string) error { return choose(s) }),
+		textShape("realms in a list", fault.MaxListSize, "", "Bearer realm=#|", func(s string) error { return choose(lines(s)...) }),
+		textShape("tokens", fault.MaxListSize, "", "Bearer good|", func(s string) error { return errorOf(guard.Check(context.Background(), lines(s))) }),
+		textShape("routes in a value", fault.MaxValueSize, "", "<sip:a>,", func(s string) error { return errorOf(UACRouteSet(of(s))) }),
+		textShape("routes in a list", fault.MaxListSize, "", "<sip:a>|", func(s string) error { return errorOf(UACRouteSet(lines(s))) }),
+		textShape("streams", fault.MaxSDPSize, "c=IN IP4 a\n", "m=a 1\n", func(s string) error { return errorOf(SDPFaults([]byte(s))) }),
+		textShape("bundles", fault.MaxSDPSize, "v=0\n", "a=group:BUNDLE #\n", streams),
+		textShape("candidates", fault.MaxSDPSize, "m=a 1\n", "a=candidate:1 1 u 1 ::1\n", streams),
+		textShape("excepted streams", fault.MaxSDPSize, "c=IN IP4 a\na=ice-ufrag:x\n", "m=a 1\n", func(s string) error {
 			return CheckAnswer([]byte(s), []byte(strings.Replace(s, "IP4", "IP6", 1)), ExceptICE)
 		}),
-		{"names and constraints", maxChainSize, certificateShape},
+		{"names and constraints", fault.MaxChainSize, certificateShape},
 	}
 }
 
@@ -137,13 +138,13 @@ func BenchmarkWorstShapes(b *testing.B) {
 
 func TestOtherLimits(t *testing.T) {
 	leaf := root.Leaf("DNS:a.example")
-	chain := slices.Repeat(leaf.Chain(), maxChainLength+1)
+	chain := slices.Repeat(leaf.Chain(), fault.MaxChainLength+1)
 	require.NoError(t, errorOf(trusting(Policy{}).AuthenticateClient(tls.ConnectionState{PeerCertificates: chain[1:]})))
 	require.ErrorIs(t, errorOf(trusting(Policy{}).AuthenticateClient(tls.ConnectionState{PeerCertificates: chain})), ErrTooLarge)
 
-	huge := &x509.Certificate{Raw: make([]byte, maxChainSize+1), DNSNames: of("a.example")}
+	huge := &x509.Certificate{Raw: make([]byte, fault.MaxChainSize+1), DNSNames: of("a.example")}
 	require.ErrorIs(t, errorOf(Match(huge, "a.example")), ErrTooLarge)
 	assert.Empty(t, Identities(huge))
 
-	require.ErrorIs(t, errorOf(Credentials{Token: strings.Repeat("a", maxValueSize)}.HeaderValue()), ErrTooLarge)
+	require.ErrorIs(t, errorOf(Credentials{Token: strings.Repeat("a", fault.MaxValueSize)}.HeaderValue()), ErrTooLarge)
 }

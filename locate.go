@@ -7,16 +7,18 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // The two ways in which [Locator.Locate] finds nothing.
 var (
 	// ErrNoSIPServer reports a URI that has no server which the caller can use.
-	ErrNoSIPServer = errors.New("siptrust: no SIP server")
+	ErrNoSIPServer = fault.ErrNoSIPServer
 
 	// ErrLookupFailed reports that DNS gave no answer, so that trying later may
 	// help. It wraps the resolver's or the context's error.
-	ErrLookupFailed = errors.New("siptrust: DNS lookup failed")
+	ErrLookupFailed = fault.ErrLookupFailed
 )
 
 // A Target is one place to send a request.
@@ -70,10 +72,10 @@ func (l Locator) Locate(ctx context.Context, uri string) ([]Target, error) {
 	transport, fixed, errTransport := u.transport()
 	contact, errContact := u.contact()
 	if errors.Is(errTransport, errOtherTransport) { // such as ws, which is valid
-		return nil, fmt.Errorf("%w for %s: %w", ErrNoSIPServer, quote(u.host.text), errTransport)
+		return nil, fmt.Errorf("%w for %s: %w", ErrNoSIPServer, fault.Quote(u.host.text), errTransport)
 	}
 	if err := cmp.Or(errTransport, errContact); err != nil {
-		return nil, fmt.Errorf("%w %s: %w", ErrInvalidURI, quote(withoutPassword(uri)), err)
+		return nil, fmt.Errorf("%w %s: %w", ErrInvalidURI, fault.Quote(withoutPassword(uri)), err)
 	}
 	switch {
 	case !fixed:
@@ -81,7 +83,7 @@ func (l Locator) Locate(ctx context.Context, uri string) ([]Target, error) {
 	case slices.Contains(l.Transports, transport):
 		l.Transports = []Transport{transport}
 	default:
-		return nil, fmt.Errorf("%w for %s: it needs %v, which is not in Locator.Transports", ErrNoSIPServer, quote(u.host.text), transport)
+		return nil, fmt.Errorf("%w for %s: it needs %v, which is not in Locator.Transports", ErrNoSIPServer, fault.Quote(u.host.text), transport)
 	}
 
 	s := search{Locator: l, domain: u.host.text, seen: map[Target]bool{}, addresses: map[string][]netip.Addr{}}

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // ErrPeerNotAllowed reports an authenticated client that the [Authorizer] refused.
@@ -56,7 +58,7 @@ func AllowDomains(domains ...string) (Authorizer, error) {
 		}
 		if u.user != "" {
 			return nil, fmt.Errorf("%w: %s names a user, but would admit all of %s",
-				ErrConfig, quote(withoutPassword(domain)), quote(u.host.text))
+				ErrConfig, fault.Quote(withoutPassword(domain)), fault.Quote(u.host.text))
 		}
 		allowed[u.host.text] = true
 		parents[parentOf(u.host.text)] = true
@@ -71,10 +73,10 @@ func AllowDomains(domains ...string) (Authorizer, error) {
 				if peer.wildcards {
 					return nil
 				}
-				option = optionWildcards
+				option = fault.OptionWildcards
 			}
 		}
 		return fmt.Errorf("%w: wanted a domain on the allow-list, found [%s]%s",
-			ErrPeerNotAllowed, listSome(peer.Identities, Identity.quoted), optionHint(option))
+			ErrPeerNotAllowed, fault.ListSome(peer.Identities, Identity.quoted), fault.Hint(option))
 	}, nil
 }

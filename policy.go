@@ -59,28 +59,6 @@ type Policy struct {
 	AllowAnonymousClients bool
 }
 
-// The fields of Policy, as errors name them.
-const (
-	optionCommonName  = "RejectCommonName"
-	optionSIPUsage    = "RequireSIPUsage"
-	optionWildcards   = "AllowWildcards"
-	optionIPAddresses = "AllowIPAddresses"
-	optionServerAuth  = "AllowServerAuthClients"
-	optionAnonymous   = "AllowAnonymousClients"
-)
-
-// optionHint ends an error with the option that decides it. Later checks may
-// still refuse, so it promises no more.
-func optionHint(option string) string {
-	switch option {
-	case "":
-		return ""
-	case optionCommonName, optionSIPUsage:
-		return "; Policy." + option + " forbids that"
-	}
-	return "; Policy." + option + " would allow that"
-}
-
 func (p Policy) nameRules() nameRules {
 	return nameRules{wildcards: p.AllowWildcards, ipAddresses: p.AllowIPAddresses, noCommonName: p.RejectCommonName}
 }

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // UASRouteSet returns the route set of the side that received a request, from
@@ -30,7 +32,7 @@ type routeEntry struct {
 }
 
 func parseRoutes(values []string) (routes []routeEntry, err error) {
-	if err := checkListSize(values); err != nil {
+	if err := fault.CheckListSize(values); err != nil {
 		return nil, err
 	}
 	most := 0
@@ -39,7 +41,7 @@ func parseRoutes(values []string) (routes []routeEntry, err error) {
 	}
 	routes = slices.Grow(routes, most)
 	for i, value := range values {
-		if err := checkValueSize(value); err != nil {
+		if err := fault.CheckValueSize(value); err != nil {
 			return nil, err
 		}
 		r := headerReader{s: value}
@@ -47,7 +49,7 @@ func parseRoutes(values []string) (routes []routeEntry, err error) {
 			start := r.i
 			var u sipURI
 			if err := r.nameAddr(&u); err != nil {
-				return nil, fmt.Errorf("%w: route value %d, %s: %w", ErrMalformedHeader, i+1, quote(withoutPassword(value[start:])), err)
+				return nil, fmt.Errorf("%w: route value %d, %s: %w", ErrMalformedHeader, i+1, fault.Quote(withoutPassword(value[start:])), err)
 			}
 			routes = append(routes, routeEntry{unfold(value[start:r.i]), u})
 		}

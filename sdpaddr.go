@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"net/netip"
 	"strings"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // ErrNeedsMediaRelay reports an offered stream that none of the answerer's own
@@ -45,7 +47,7 @@ func (s Stream) Unspecified() bool {
 // or an unspecified address.
 func (s Stream) AnswerAddr(own ...netip.Addr) (netip.Addr, error) {
 	if s.Type == 0 {
-		return netip.Addr{}, fmt.Errorf("%w: the %s stream has no c= line of type IP4 or IP6", ErrMalformedSDP, quote(s.Media))
+		return netip.Addr{}, fmt.Errorf("%w: the %s stream has no c= line of type IP4 or IP6", ErrMalformedSDP, fault.Quote(s.Media))
 	}
 	var fallback netip.Addr
 	for _, addr := range own {
@@ -59,7 +61,7 @@ func (s Stream) AnswerAddr(own ...netip.Addr) (netip.Addr, error) {
 	}
 	if !fallback.IsValid() {
 		return fallback, fmt.Errorf("%w: the %s stream is offered at the %v address %s, which none of [%s] can reach",
-			ErrNeedsMediaRelay, quote(s.Media), s.Type, quote(s.Address), listSome(own, netip.Addr.String))
+			ErrNeedsMediaRelay, fault.Quote(s.Media), s.Type, fault.Quote(s.Address), fault.ListSome(own, netip.Addr.String))
 	}
 	return fallback, nil
 }

@@ -2,12 +2,13 @@ package siptrust
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // ErrMalformedSDP reports a body whose streams or address types cannot be told.
-var ErrMalformedSDP = errors.New("siptrust: malformed SDP")
+var ErrMalformedSDP = fault.ErrMalformedSDP
 
 // Every stream can share one address, so work on it must be bounded.
 const maxSDPAddress = 300
@@ -43,8 +44,8 @@ type sdpScanner struct {
 
 // start reads the session part.
 func (s *sdpScanner) start(body []byte, session *sdpSection) error {
-	if len(body) > maxSDPSize {
-		return errSize("an SDP body", len(body), maxSDPSize)
+	if len(body) > fault.MaxSDPSize {
+		return fault.TooLarge("an SDP body", len(body), fault.MaxSDPSize)
 	}
 	s.body = body
 	return s.readLines(session)

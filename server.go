@@ -5,6 +5,8 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 var errNilAuthorizer = fmt.Errorf("%w: the Authorizer is nil; use AllowDomains, or AllowAny to admit every trusted client", ErrConfig)
@@ -61,7 +63,7 @@ func (p Policy) admit(cs tls.ConnectionState, authorize Authorizer) (Peer, error
 	case p.AllowAnonymousClients:
 		return Peer{}, nil
 	default:
-		return Peer{}, fmt.Errorf("%w from the client, which sends one only if the config's ClientAuth asks%s", ErrNoCertificate, optionHint(optionAnonymous))
+		return Peer{}, fmt.Errorf("%w from the client, which sends one only if the config's ClientAuth asks%s", ErrNoCertificate, fault.Hint(fault.OptionAnonymous))
 	}
 	peer, err := p.judgeClient(cs)
 	if err != nil {

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"net/url"
 	"strings"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // A Transport is a protocol that carries SIP.
@@ -51,7 +53,7 @@ func (u *sipURI) transport() (t Transport, fixed bool, err error) {
 	case u.secure && (name == "" || equalFold(name, "tcp") || equalFold(name, "tls")):
 		return TLS, true, nil
 	case u.secure:
-		return 0, false, fmt.Errorf("sips: needs TLS over TCP, not the transport %s", quote(name))
+		return 0, false, fmt.Errorf("sips: needs TLS over TCP, not the transport %s", fault.Quote(name))
 	case name == "":
 		return UDP, false, nil
 	}
@@ -60,7 +62,7 @@ func (u *sipURI) transport() (t Transport, fixed bool, err error) {
 			return t, true, nil
 		}
 	}
-	return 0, false, fmt.Errorf("%w: %s", errOtherTransport, quote(name))
+	return 0, false, fmt.Errorf("%w: %s", errOtherTransport, fault.Quote(name))
 }
 
 // param returns the unescaped value of a parameter, or "" if it is absent.

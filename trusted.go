@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"net/url"
 	"strings"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // ErrUntrustedAuthzServer reports an authorization server that is not on the
@@ -49,7 +51,7 @@ func (t TrustedServers) find(authzServer string) (string, error) {
 	}
 	server, ok := t.urls[key]
 	if !ok {
-		return "", fmt.Errorf("%w: %s is not among the %d given to NewTrustedServers", ErrUntrustedAuthzServer, quote(authzServer), len(t.urls))
+		return "", fmt.Errorf("%w: %s is not among the %d given to NewTrustedServers", ErrUntrustedAuthzServer, fault.Quote(authzServer), len(t.urls))
 	}
 	return server, nil
 }
@@ -58,8 +60,8 @@ func (t TrustedServers) find(authzServer string) (string, error) {
 var urlChars = charsOf(letters + digits + "-._~:/?[]@!$&'()*+,;=%")
 
 func canonicalServer(server string) (string, error) {
-	if len(server) > maxValueSize {
-		return "", errSize("a URL", len(server), maxValueSize)
+	if len(server) > fault.MaxValueSize {
+		return "", fault.TooLarge("a URL", len(server), fault.MaxValueSize)
 	}
 	u, err := url.Parse(server)
 	var problem string
@@ -76,7 +78,7 @@ func canonicalServer(server string) (string, error) {
 		problem = "has escapes in its host"
 	}
 	if problem != "" {
-		return "", fmt.Errorf("%s %s", quote(withoutPassword(server)), problem)
+		return "", fmt.Errorf("%s %s", fault.Quote(withoutPassword(server)), problem)
 	}
 
 	// The path is compared as written: net/url would decode it.

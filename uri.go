@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // Outside the host, a URI may hold anything that cannot be mistaken for its
@@ -27,11 +29,11 @@ type sipURI struct {
 
 // parse reads an AUS: a SIP URI, alone or in angle brackets, or a bare host.
 func (u *sipURI) parse(aus string) error {
-	if len(aus) > maxValueSize {
-		return errSize("a URI", len(aus), maxValueSize)
+	if len(aus) > fault.MaxValueSize {
+		return fault.TooLarge("a URI", len(aus), fault.MaxValueSize)
 	}
 	if err := u.parseAnyForm(aus); err != nil {
-		return fmt.Errorf("%w %s: %w", ErrInvalidURI, quote(withoutPassword(aus)), err)
+		return fmt.Errorf("%w %s: %w", ErrInvalidURI, fault.Quote(withoutPassword(aus)), err)
 	}
 	return nil
 }

@@ -3,13 +3,14 @@ package siptrust
 import (
 	"crypto/x509"
 	"encoding/asn1"
-	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // ErrKeyUsage reports a chain whose extended key usage rules out the peer's role.
-var ErrKeyUsage = errors.New("siptrust: certificate is not for this use")
+var ErrKeyUsage = fault.ErrKeyUsage
 
 var (
 	oidExtKeyUsage = asn1.ObjectIdentifier{2, 5, 29, 37}
@@ -24,14 +25,14 @@ func (p Policy) checkUsage(chain []*x509.Certificate, role x509.ExtKeyUsage) err
 	if i := p.firstUnfit(chain, role); i >= 0 {
 		lenient, option := p, ""
 		if lenient.AllowServerAuthClients = true; lenient.firstUnfit(chain, role) < 0 {
-			option = optionServerAuth
+			option = fault.OptionServerAuth
 		}
 		return fmt.Errorf("%w: wanted %v, sipDomain or anyExtendedKeyUsage, but %s lists [%s]%s",
-			ErrKeyUsage, role, describe(chain, i), listUsages(chain[i]), optionHint(option))
+			ErrKeyUsage, role, describe(chain, i), listUsages(chain[i]), fault.Hint(option))
 	}
 	if p.RequireSIPUsage && !hasSIPUsage(chain[0]) {
 		return fmt.Errorf("%w: wanted sipDomain, but the leaf lists [%s]%s",
-			ErrKeyUsage, listUsages(chain[0]), optionHint(optionSIPUsage))
+			ErrKeyUsage, listUsages(chain[0]), fault.Hint(fault.OptionSIPUsage))
 	}
 	return nil
 }
@@ -62,5 +63,5 @@ func listUsages(cert *x509.Certificate) string {
 	for _, oid := range cert.UnknownExtKeyUsage {
 		names = append(names, oid.String())
 	}
-	return listSome(names, quote)
+	return fault.ListSome(names, fault.Quote)
 }
