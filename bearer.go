@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // ErrNotBearer reports a header value that has only other schemes, such as Digest.
@@ -29,13 +30,13 @@ type ChallengeParam struct{ Name, Value string }
 // field returns the field for a parameter, with a bit of its own, or nil.
 func (c *Challenge) field(name string) (*string, uint8) {
 	switch {
-	case equalFold(name, "realm"):
+	case syntax.EqualFold(name, "realm"):
 		return &c.Realm, 1
-	case equalFold(name, "scope"):
+	case syntax.EqualFold(name, "scope"):
 		return &c.Scope, 2
-	case equalFold(name, "authz_server"):
+	case syntax.EqualFold(name, "authz_server"):
 		return &c.AuthzServer, 4
-	case equalFold(name, "error"):
+	case syntax.EqualFold(name, "error"):
 		return &c.ErrorCode, 8
 	}
 	return nil, 0
@@ -77,7 +78,7 @@ func (c *Challenge) readPlain(value string) bool {
 		default:
 			return false
 		}
-		n := plainChars.span(rest)
+		n := syntax.PlainChars.Span(rest)
 		if n == 0 || *field != "" {
 			return false
 		}
@@ -92,13 +93,13 @@ func (c *Challenge) readPlain(value string) bool {
 
 func parseAnyChallenge(value string) (Challenge, error) {
 	var (
-		r         = headerReader{s: value}
+		r         = syntax.NewReader(value)
 		item      authItem
 		challenge Challenge
 		found     bool
 	)
 	for {
-		ok, err := r.authItem(&item)
+		ok, err := item.read(&r)
 		switch {
 		case err != nil:
 			return Challenge{}, errUnreadable(&item, found, err)
@@ -106,7 +107,7 @@ func parseAnyChallenge(value string) (Challenge, error) {
 			return challenge, nil
 		case !ok:
 			return Challenge{}, ErrNotBearer
-		case !found && item.isBearer():
+		case !found && item.IsBearer():
 			if challenge, err = item.challenge(); err != nil {
 				return Challenge{}, err
 			}
@@ -117,55 +118,102 @@ func parseAnyChallenge(value string) (Challenge, error) {
 
 func (item *authItem) challenge() (Challenge, error) {
 	switch {
-	case item.fault != nil:
-		return Challenge{}, fmt.Errorf("%w: %w", ErrMalformedHeader, item.fault)
-	case item.token68 != "" && item.isBearer():
+	case item.Fault != nil:
+		return Challenge{}, fmt.Errorf("%w: %w", ErrMalformedHeader, item.Fault)
+	case item.Token68 != "" && item.IsBearer():
 		return Challenge{}, fmt.Errorf("%w: a Bearer challenge has parameters of the form name=value, and no token", ErrMalformedHeader)
 	}
 	return item.params, nil
 }
 
-// Printable ASCII that needs no escape. It is also RFC 6749's NQSCHAR, of which
-// error codes and scopes are made.
-var plainChars = charsOf(letters + digits + " !#$%&'()*+,-./:;<=>?@[]^_`{|}~")
-
 // HeaderValue writes the challenge as the grammar says. AuthzServer must be an
 // https URL. A field that cannot be written, such as one with a line break, is
 // [ErrMalformedHeader]: no field can add a parameter or a header.
 func (c Challenge) HeaderValue() (string, error) {
-	w := authWriter{next: "Bearer "}
+	w := syntax.NewAuthWriter("Bearer", " ")
 	if c.Realm != "" {
-		w.param("realm", c.Realm)
+		w.Param("realm", c.Realm)
 	}
 	if c.Scope != "" {
 		for name := range strings.SplitSeq(c.Scope, " ") {
-			if !plainChars.spells(name) {
-				w.refuse("the scope %s is not names separated by single spaces (RFC 6749, Section 3.3)", fault.Quote(c.Scope))
+			if !syntax.PlainChars.Spells(name) {
+				w.Refuse("the scope %s is not names separated by single spaces (RFC 6749, Section 3.3)", fault.Quote(c.Scope))
 				break
 			}
 		}
-		w.param("scope", c.Scope)
+		w.Param("scope", c.Scope)
 	}
-	if _, err := canonicalServer(c.AuthzServer); err != nil {
+	if _, err := syntax.CanonicalURL(c.AuthzServer); err != nil {
 		return "", fmt.Errorf("%w: authz_server: %w", ErrMalformedHeader, err)
 	}
-	w.param("authz_server", c.AuthzServer)
+	w.Param("authz_server", c.AuthzServer)
 	if c.ErrorCode != "" {
-		if !plainChars.spells(c.ErrorCode) {
-			w.refuse("the error code %s has a character that RFC 6749, Section 5.2, rules out", fault.Quote(c.ErrorCode))
+		if !syntax.PlainChars.Spells(c.ErrorCode) {
+			w.Refuse("the error code %s has a character that RFC 6749, Section 5.2, rules out", fault.Quote(c.ErrorCode))
 		}
-		w.param("error", c.ErrorCode)
+		w.Param("error", c.ErrorCode)
 	}
 	var written authItem
 	for _, p := range c.Params {
 		if field, _ := c.field(p.Name); field != nil {
-			w.refuse("the parameter %s belongs in its own field", fault.Quote(p.Name))
-		} else if !tokenChars.spells(p.Name) {
-			w.refuse("the parameter name %s is not a token", fault.Quote(p.Name))
+			w.Refuse("the parameter %s belongs in its own field", fault.Quote(p.Name))
+		} else if !syntax.TokenChars.Spells(p.Name) {
+			w.Refuse("the parameter name %s is not a token", fault.Quote(p.Name))
 		} else if !written.set(p.Name, p.Value) {
-			w.refuse("the parameter %s is repeated", fault.Quote(p.Name))
+			w.Refuse("the parameter %s is repeated", fault.Quote(p.Name))
 		}
-		w.param(p.Name, p.Value)
+		w.Param(p.Name, p.Value)
 	}
-	return w.value()
+	return w.Value()
+}
+
+// An authItem is a challenge or credentials, with the parameters that were read.
+type authItem struct {
+	syntax.AuthElement
+	params Challenge
+
+	known uint8           // which of the named fields of params have been set
+	other map[string]bool // the other names, in lower case
+}
+
+// read consumes the next item of a list, or reports false at its end.
+func (item *authItem) read(r *syntax.Reader) (ok bool, err error) {
+	*item = authItem{}
+	return r.NextAuth(&item.AuthElement, func(name, value string, at int) error {
+		if item.set(name, value) {
+			return nil
+		}
+		if field, _ := item.params.field(name); field != nil {
+			return fmt.Errorf("%s is repeated", strings.ToLower(name))
+		}
+		return fmt.Errorf("the parameter at byte %d is repeated", at)
+	})
+}
+
+// set stores a parameter, or reports false if the item already has it.
+func (item *authItem) set(name, value string) bool {
+	if field, bit := item.params.field(name); field != nil {
+		repeated := item.known&bit != 0
+		*field, item.known = value, item.known|bit
+		return !repeated
+	}
+	key := strings.ToLower(name)
+	if item.other[key] {
+		return false
+	}
+	if item.other == nil {
+		item.other = map[string]bool{}
+	}
+	item.other[key] = true
+	item.params.Params = append(item.params.Params, ChallengeParam{name, value})
+	return true
+}
+
+// errUnreadable explains a value that broke off in item. If that is another
+// scheme's and no Bearer came before it, the value is also not Bearer.
+func errUnreadable(item *authItem, sawBearer bool, err error) error {
+	if !sawBearer && !item.IsBearer() {
+		return fmt.Errorf("%w: %w: %w", ErrNotBearer, ErrMalformedHeader, err)
+	}
+	return fmt.Errorf("%w: %w", ErrMalformedHeader, err)
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // ErrNoChallenge reports a 401 or 407 with no challenge that the client can answer.
@@ -122,9 +123,9 @@ func authItems(value string) (items []authItem, err error) {
 	if err := fault.CheckValueSize(value); err != nil {
 		return nil, err
 	}
-	for r := (headerReader{s: value}); ; {
+	for r := syntax.NewReader(value); ; {
 		var item authItem
-		if ok, err := r.authItem(&item); err != nil {
+		if ok, err := item.read(&r); err != nil {
 			return nil, fmt.Errorf("%w: %w", ErrMalformedHeader, err)
 		} else if !ok {
 			return items, nil
@@ -134,20 +135,20 @@ func authItems(value string) (items []authItem, err error) {
 }
 
 func (c *choosing) rank(scheme string) int {
-	return slices.IndexFunc(c.Schemes, func(s string) bool { return strings.EqualFold(trimPadding(s), scheme) })
+	return slices.IndexFunc(c.Schemes, func(s string) bool { return strings.EqualFold(syntax.TrimPadding(s), scheme) })
 }
 
 func (c *choosing) candidate(item *authItem, answerHeader string) (ChosenChallenge, error) {
-	rank := c.rank(item.scheme)
+	rank := c.rank(item.Scheme)
 	if rank < 0 {
-		return ChosenChallenge{}, fmt.Errorf("the scheme %s is not in ChallengeChooser.Schemes", fault.Quote(item.scheme))
+		return ChosenChallenge{}, fmt.Errorf("the scheme %s is not in ChallengeChooser.Schemes", fault.Quote(item.Scheme))
 	}
 	challenge, err := item.challenge()
 	if err != nil {
 		return ChosenChallenge{}, err
 	}
-	candidate := ChosenChallenge{AnswerHeader: answerHeader, Scheme: trimPadding(c.Schemes[rank]), Realm: challenge.Realm, Raw: item.raw}
-	if item.isBearer() {
+	candidate := ChosenChallenge{AnswerHeader: answerHeader, Scheme: syntax.TrimPadding(c.Schemes[rank]), Realm: challenge.Realm, Raw: item.Raw}
+	if item.IsBearer() {
 		if challenge.AuthzServer, err = c.server(challenge.AuthzServer); err != nil {
 			return ChosenChallenge{}, err
 		}
@@ -165,7 +166,7 @@ func (c *choosing) server(named string) (string, error) {
 	case c.DefaultServer == "":
 		return "", fmt.Errorf("%w: the challenge names none; ChallengeChooser.DefaultServer would supply one", ErrUntrustedAuthzServer)
 	default:
-		named = trimPadding(c.DefaultServer)
+		named = syntax.TrimPadding(c.DefaultServer)
 	}
 	if server, err := c.defaults.find(named); err == nil {
 		return server, nil

@@ -7,6 +7,8 @@ import (
 	"net/url"
 	"strings"
 	"time"
+
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // The two ways in which a [TokenValidator] fails.
@@ -65,11 +67,11 @@ func EqualAOR(a, b string) bool {
 	return okA && okB && aorA == aorB
 }
 
-func parseAOR(s string) (sipURI, bool) {
-	var u sipURI
-	if u.parse(s) != nil || u.user == "" || strings.Contains(u.user, ":") {
-		return sipURI{}, false
+func parseAOR(s string) (syntax.URI, bool) {
+	var u syntax.URI
+	if u.Parse(s) != nil || u.User == "" || strings.Contains(u.User, ":") {
+		return syntax.URI{}, false
 	}
-	user, err := url.PathUnescape(u.user)
-	return sipURI{user: user, host: u.host, port: u.port}, err == nil
+	user, err := url.PathUnescape(u.User)
+	return syntax.URI{User: user, Host: u.Host, Port: u.Port}, err == nil
 }

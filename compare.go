@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // Domain returns the host of an AUS in the form that is compared: lower case,
@@ -19,14 +20,14 @@ import (
 // header, or a bare host with or without a port. Only the host counts: never
 // the user, the port, maddr or another parameter.
 func Domain(aus string) (string, error) {
-	if n := canonicalNameLength(aus); n > 0 && n == len(aus) {
+	if n := syntax.CanonicalNameLength(aus); n > 0 && n == len(aus) {
 		return aus, nil
 	}
-	var u sipURI
-	if err := u.parse(aus); err != nil {
+	var u syntax.URI
+	if err := u.Parse(aus); err != nil {
 		return "", err
 	}
-	return u.host.text, nil
+	return u.Host.Text, nil
 }
 
 // Equal reports whether a and b, each in any form that [Domain] reads, name the
@@ -66,7 +67,7 @@ func (r nameRules) match(cert *x509.Certificate, aus string) (Identity, error) {
 	// The common case needs no extraction: with no URI to hide it, a DNS name
 	// that equals a valid name is an identity. The last character rules out
 	// IPv4 addresses, and some IPv6 ones; the colon rules out the rest.
-	if len(cert.URIs) == 0 && !digitChars[domain[len(domain)-1]] &&
+	if len(cert.URIs) == 0 && !syntax.DigitChars[domain[len(domain)-1]] &&
 		slices.Contains(cert.DNSNames, domain) && strings.IndexByte(domain, ':') < 0 {
 		return Identity{domain, SourceDNS}, nil
 	}

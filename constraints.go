@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // ErrNameConstraint reports a name that a CA of the chain may not vouch for.
@@ -20,7 +21,7 @@ var ErrNameConstraint = fault.ErrNameConstraint
 const maxConstrainedAddresses = 64
 
 func isSIPURI(uri *url.URL) bool {
-	return uri != nil && (equalFold(uri.Scheme, "sip") || equalFold(uri.Scheme, "sips"))
+	return uri != nil && (syntax.EqualFold(uri.Scheme, "sip") || syntax.EqualFold(uri.Scheme, "sips"))
 }
 
 // isOpaqueURI reports a URI that makes Verify refuse a certificate under any name
@@ -80,7 +81,7 @@ func (c *constraints) checkBelow(below []*x509.Certificate, ids []Identity) erro
 		}
 	}
 	if len(ids) == 1 && ids[0].Source == SourceCommonName {
-		return c.check(host{text: ids[0].Domain})
+		return c.check(syntax.Host{Text: ids[0].Domain})
 	}
 	return nil
 }
@@ -88,31 +89,31 @@ func (c *constraints) checkBelow(below []*x509.Certificate, ids []Identity) erro
 func (c *constraints) checkURI(uri *url.URL) error {
 	switch {
 	case isSIPURI(uri):
-		u, err := parseCertificateURI(uri)
+		u, err := syntax.ParseCertificateURI(uri)
 		if err != nil {
 			return fmt.Errorf("%s cannot be checked: %w", fault.Quote(uri.String()), err)
 		}
-		return c.check(u.host)
+		return c.check(u.Host)
 	case isOpaqueURI(uri) && len(c.ca.PermittedURIDomains)+len(c.ca.ExcludedURIDomains) > 0:
 		return fmt.Errorf("%s has no host, so cannot meet constraints on URIs", fault.Quote(uri.String()))
 	}
 	return nil
 }
 
-func (c *constraints) check(h host) error {
+func (c *constraints) check(h syntax.Host) error {
 	switch {
-	case h.addr.IsValid() && len(c.permitted)+len(c.excluded) > 0:
-		return fmt.Errorf("the IP address %v cannot meet constraints on names", h.addr)
-	case h.addr.IsValid():
-		return c.checkRanges(h.addr)
-	case c.excluded.contains(h.text):
-		return fmt.Errorf("%s is excluded", fault.Quote(h.text))
-	case len(c.permitted) > 0 && !c.permitted.contains(h.text):
+	case h.Addr.IsValid() && len(c.permitted)+len(c.excluded) > 0:
+		return fmt.Errorf("the IP address %v cannot meet constraints on names", h.Addr)
+	case h.Addr.IsValid():
+		return c.checkRanges(h.Addr)
+	case c.excluded.contains(h.Text):
+		return fmt.Errorf("%s is excluded", fault.Quote(h.Text))
+	case len(c.permitted) > 0 && !c.permitted.contains(h.Text):
 		permitted := c.ca.PermittedURIDomains
 		if len(permitted) == 0 {
 			permitted = c.ca.PermittedDNSDomains
 		}
-		return fmt.Errorf("%s is not within %s", fault.Quote(h.text), fault.ListSome(permitted, fault.Quote))
+		return fmt.Errorf("%s is not within %s", fault.Quote(h.Text), fault.ListSome(permitted, fault.Quote))
 	}
 	return nil
 }

@@ -5,9 +5,9 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
-	"strings"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // Credentials are the Bearer credentials in an Authorization or
@@ -35,22 +35,22 @@ func ParseCredentials(value string) (Credentials, error) {
 		return Credentials{}, err
 	}
 	var (
-		r           = headerReader{s: value}
+		r           = syntax.NewReader(value)
 		item        authItem
 		credentials Credentials
 	)
 	for {
 		found := credentials.Token != ""
-		ok, err := r.authItem(&item)
+		ok, err := item.read(&r)
 		switch {
 		case err != nil:
 		case !ok && found:
 			return credentials, nil
 		case !ok:
 			return Credentials{}, ErrNotBearer
-		case found && (item.isBearer() || item.raw == item.scheme):
+		case found && (item.IsBearer() || item.Raw == item.Scheme):
 			err = errTwoTokens
-		case item.isBearer():
+		case item.IsBearer():
 			credentials, err = item.credentials()
 		}
 		if err != nil {
@@ -62,44 +62,32 @@ func ParseCredentials(value string) (Credentials, error) {
 var errTwoTokens = errors.New("there is more than one token")
 
 func (item *authItem) credentials() (Credentials, error) {
-	if item.fault != nil {
-		return Credentials{}, item.fault
+	if item.Fault != nil {
+		return Credentials{}, item.Fault
 	}
-	c := Credentials{Token: item.token68, Realm: item.params.Realm}
+	c := Credentials{Token: item.Token68, Realm: item.params.Realm}
 	for _, p := range item.params.Params {
-		if equalFold(p.Name, "token") {
+		if syntax.EqualFold(p.Name, "token") {
 			if c.Token != "" {
 				return Credentials{}, errTwoTokens
 			}
 			c.Token = p.Value
 		}
 	}
-	return c, checkToken(c.Token)
-}
-
-func checkToken(token string) error {
-	body := strings.TrimRight(token, "=")
-	switch n := token68Chars.span(body); {
-	case body == "":
-		return errors.New("there is no token")
-	case n < len(body):
-		return fmt.Errorf("byte %d of the token is a character that RFC 6750, Section 2.1, rules out", n)
-	}
-	return nil
+	return c, syntax.CheckToken(c.Token)
 }
 
 // HeaderValue writes `Bearer T`, and adds `, realm="r"` if Realm is set. A token
 // or realm that cannot be written is [ErrMalformedHeader].
 func (c Credentials) HeaderValue() (string, error) {
-	if err := checkToken(c.Token); err != nil {
+	if err := syntax.CheckToken(c.Token); err != nil {
 		return "", fmt.Errorf("%w: %w", ErrMalformedHeader, err)
 	}
-	w := authWriter{next: ", "}
-	w.text.WriteString("Bearer " + c.Token)
+	w := syntax.NewAuthWriter("Bearer "+c.Token, ", ")
 	if c.Realm != "" {
-		w.param("realm", c.Realm)
+		w.Param("realm", c.Realm)
 	}
-	return w.value()
+	return w.Value()
 }
 
 const redacted = "[redacted]"

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // A Resolver looks up SRV and address records, as [*net.Resolver] does. It
@@ -108,8 +109,8 @@ func (s *search) followNAPTR(ctx context.Context, domain string) (names []srvNam
 	for _, record := range slices.SortedStableFunc(slices.Values(records), func(a, b NAPTR) int {
 		return cmp.Or(cmp.Compare(a.Order, b.Order), cmp.Compare(a.Preference, b.Preference))
 	}) {
-		i := slices.IndexFunc(s.Transports, func(t Transport) bool { return equalFold(record.Service, transports[t].naptr) })
-		if i >= 0 && equalFold(record.Flags, "s") && record.Regexp == "" && strings.Trim(record.Replacement, ".") != "" {
+		i := slices.IndexFunc(s.Transports, func(t Transport) bool { return syntax.EqualFold(record.Service, transports[t].naptr) })
+		if i >= 0 && syntax.EqualFold(record.Flags, "s") && record.Regexp == "" && strings.Trim(record.Replacement, ".") != "" {
 			names = append(names, srvName{name: record.Replacement, transport: s.Transports[i]})
 		}
 	}

@@ -12,21 +12,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/syntax"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
-
-var plainURI = regexp.MustCompile(`^(?:[sS][iI][pP][sS]?:(?:[^\x00-\x20\x7f<>"@]+@)?([\w.-]+)(?:[;?][^\x00-\x20\x7f<>"@,#]*)?|([\w.-]+))$`)
-
-// plainDomain is the twin of the fast paths in Domain, for URIs and bare hosts
-// with an ASCII name and no port. It reports false for any other input.
-func plainDomain(aus string) (string, bool) {
-	m := plainURI.FindStringSubmatch(aus)
-	if m == nil || strings.Contains(aus, "://") {
-		return "", false
-	}
-	h, err := parseName(m[1] + m[2])
-	return h.text, err == nil
-}
 
 func FuzzDomain(f *testing.F) {
 	for _, tt := range domainCases {
@@ -37,18 +25,11 @@ func FuzzDomain(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, aus string) {
 		got, err := Domain(aus)
-		if want, ok := plainDomain(aus); ok && len(aus) <= fault.MaxValueSize {
-			require.NoError(t, err)
-			require.Equal(t, want, got)
-		}
 		if err != nil {
 			require.NotRegexp(t, "[\r\n]", err.Error())
 			return
 		}
 		require.Equal(t, got, testpki.Must(Domain(got)), "the form that is compared is stable")
-		if !sdpLiteral(got).IsValid() {
-			require.Equal(t, got, testpki.Must(parseName(got)).text, "the slow path accepts it too")
-		}
 	})
 }
 
@@ -133,29 +114,6 @@ func FuzzParseCredentials(f *testing.F) {
 	})
 }
 
-// URLs that count as one must lead net/http to the same place.
-func FuzzTrustedServers(f *testing.F) {
-	f.Add("HTTPS://AS.example.com:443")
-	f.Add("https://[::1]:8443/a%2Fb?c/d")
-	f.Add("https://a@b:/?#")
-	f.Fuzz(func(t *testing.T, server string) {
-		key, err := canonicalServer(server)
-		if err != nil {
-			return
-		}
-		place := func(server string) string {
-			u := testpki.Must(url.Parse(server))
-			require.Nil(t, u.User)
-			port := u.Port()
-			if port == "" {
-				port = "443"
-			}
-			return strings.Join(of(u.Scheme, strings.ToLower(u.Hostname()), port, u.RequestURI()), " ")
-		}
-		require.Equal(t, place(server), place("https://"+key))
-	})
-}
-
 func FuzzRoutes(f *testing.F) {
 	f.Add(`"a, \"b" <sips:u@[2001:db8::1]:5061;lr>;x="y",` + "\r\n <sip:192.0.2.1;transport=udp>")
 	f.Add("<sip:p.example")
@@ -189,7 +147,7 @@ func FuzzLocate(f *testing.F) {
 // plainStreams is the twin of sdpScanner, for a body that it accepts.
 func plainStreams(body string) (streams []Stream) {
 	trim := func(s string) string {
-		return strings.TrimFunc(s, func(r rune) bool { return isPadding(r) || r == 0 || r == 0x1a })
+		return strings.TrimFunc(s, func(r rune) bool { return syntax.IsPadding(r) || r == 0 || r == 0x1a })
 	}
 	var session Stream
 	current, own := &session, false

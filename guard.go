@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // Why a [Guard] challenges a request, besides [ErrInvalidToken].
@@ -53,8 +54,8 @@ type Guard struct {
 
 // NewGuard returns a Guard, or [ErrConfig] if its challenge could not be written.
 func NewGuard(config GuardConfig) (*Guard, error) {
-	config.Realm, config.AuthzServer = trimPadding(config.Realm), trimPadding(config.AuthzServer)
-	config.Scopes = strings.FieldsFunc(strings.Join(config.Scopes, " "), isPadding)
+	config.Realm, config.AuthzServer = syntax.TrimPadding(config.Realm), syntax.TrimPadding(config.AuthzServer)
+	config.Scopes = strings.FieldsFunc(strings.Join(config.Scopes, " "), syntax.IsPadding)
 	switch {
 	case config.Role > RoleProxy:
 		return nil, fmt.Errorf("%w: GuardConfig.Role is neither RoleUAS nor RoleProxy", ErrConfig)

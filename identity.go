@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // A Source is the field of a certificate that an [Identity] came from.
@@ -101,16 +102,15 @@ func (r nameRules) ignoredNames(cert *x509.Certificate) []IgnoredName {
 
 // Why names are ignored.
 var (
-	errNotSIPScheme  = errors.New("only the sip: scheme names a SIP domain")
-	errUserURI       = errors.New("it names a user, not a domain")
-	errHiddenByURI   = errors.New("a sip: URI takes precedence over DNS names")
-	errHiddenBySAN   = errors.New("the CN counts only without a subjectAltName")
-	errSpellsAddress = errors.New("it spells an IP address")
-	errNotPlainName  = errors.New("a CN must be a plain DNS name")
-	errEarlierCN     = errors.New("only the last CN counts")
-	errNameType      = errors.New("this type of name is never a SIP identity")
-	errIPNotAllowed  = errors.New("an IP address counts only with Policy." + fault.OptionIPAddresses)
-	errCNRejected    = errors.New("the policy has " + fault.OptionCommonName)
+	errNotSIPScheme = errors.New("only the sip: scheme names a SIP domain")
+	errUserURI      = errors.New("it names a user, not a domain")
+	errHiddenByURI  = errors.New("a sip: URI takes precedence over DNS names")
+	errHiddenBySAN  = errors.New("the CN counts only without a subjectAltName")
+	errNotPlainName = errors.New("a CN must be a plain DNS name")
+	errEarlierCN    = errors.New("only the last CN counts")
+	errNameType     = errors.New("this type of name is never a SIP identity")
+	errIPNotAllowed = errors.New("an IP address counts only with Policy." + fault.OptionIPAddresses)
+	errCNRejected   = errors.New("the policy has " + fault.OptionCommonName)
 )
 
 // extract is RFC 5922, Section 7.1. It passes each name in cert either to found
@@ -119,9 +119,9 @@ func (r nameRules) extract(cert *x509.Certificate, found func(Identity), ignored
 	if cert == nil || len(cert.Raw) > fault.MaxChainSize {
 		return
 	}
-	report := func(source Source, name string, h host, err error) {
+	report := func(source Source, name string, h syntax.Host, err error) {
 		if err == nil {
-			found(Identity{h.text, source})
+			found(Identity{h.Text, source})
 		} else if ignored != nil {
 			ignored(source.String()+":"+name, err)
 		}
@@ -142,19 +142,19 @@ func (r nameRules) extract(cert *x509.Certificate, found func(Identity), ignored
 		report(SourceURI, name, h, err)
 	}
 	for _, name := range cert.DNSNames {
-		h, err := host{}, errHiddenByURI
+		h, err := syntax.Host{}, errHiddenByURI
 		if !hasURI {
-			h, err = dnsIdentity(name)
+			h, err = syntax.ParseDNSName(name)
 		}
 		report(SourceDNS, name, h, err)
 	}
 	for _, ip := range cert.IPAddresses {
 		addr, ok := netip.AddrFromSlice(ip)
-		h, err := hostOf(addr), errIPNotAllowed
+		h, err := syntax.HostOf(addr), errIPNotAllowed
 		if ok && r.ipAddresses {
 			err = nil
 		}
-		report(SourceIP, h.text, h, err)
+		report(SourceIP, h.Text, h, err)
 	}
 	if cert.Subject.CommonName != "" {
 		h, err := r.commonNameIdentity(cert)
@@ -165,55 +165,29 @@ func (r nameRules) extract(cert *x509.Certificate, found func(Identity), ignored
 	}
 }
 
-func uriIdentity(uri *url.URL) (host, error) {
-	if !equalFold(uri.Scheme, "sip") {
-		return host{}, errNotSIPScheme
+func uriIdentity(uri *url.URL) (syntax.Host, error) {
+	if !syntax.EqualFold(uri.Scheme, "sip") {
+		return syntax.Host{}, errNotSIPScheme
 	}
-	u, err := parseCertificateURI(uri)
-	if u.user != "" {
-		return host{}, errUserURI
+	u, err := syntax.ParseCertificateURI(uri)
+	if u.User != "" {
+		return syntax.Host{}, errUserURI
 	}
-	return u.host, err
+	return u.Host, err
 }
 
-// parseCertificateURI reads a sip: or sips: URI that net/url has taken apart by
-// the web's rules. It cuts at "?" and "#", which a SIP user may hold, so the
-// pieces are joined again to find an "@" in any of them.
-func parseCertificateURI(uri *url.URL) (u sipURI, err error) {
-	text := uri.Opaque
-	if text == "" || uri.RawQuery != "" || uri.Fragment != "" {
-		_, text, _ = strings.Cut(uri.String(), ":")
-	}
-	if !isASCII(text) {
-		return u, errors.New("the URI is not ASCII")
-	}
-	err = u.parseAfterScheme(text)
-	return u, err
-}
-
-func dnsIdentity(name string) (host, error) {
-	h, err := parseASCIIHost(name)
-	switch {
-	case err != nil:
-		return parseName(name) // says what is wrong with it as a name, not as an address
-	case h.addr.IsValid():
-		return host{}, errSpellsAddress
-	}
-	return h, nil
-}
-
-func (r nameRules) commonNameIdentity(cert *x509.Certificate) (host, error) {
+func (r nameRules) commonNameIdentity(cert *x509.Certificate) (syntax.Host, error) {
 	if hasSubjectAltName(cert) {
-		return host{}, errHiddenBySAN
+		return syntax.Host{}, errHiddenBySAN
 	}
-	h, err := dnsIdentity(cert.Subject.CommonName)
+	h, err := syntax.ParseDNSName(cert.Subject.CommonName)
 	switch {
 	case err != nil:
-		return host{}, err
-	case !h.isPlainName() || strings.Contains("."+h.text, ".-") || strings.Contains(h.text+".", "-."):
-		return host{}, errNotPlainName
+		return syntax.Host{}, err
+	case !h.IsPlainName() || strings.Contains("."+h.Text, ".-") || strings.Contains(h.Text+".", "-."):
+		return syntax.Host{}, errNotPlainName
 	case r.noCommonName:
-		return host{}, errCNRejected
+		return syntax.Host{}, errCNRejected
 	}
 	return h, nil
 }

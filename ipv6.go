@@ -8,6 +8,7 @@ import (
 	"strconv"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // An AddrType is an IP address family, under its name in SDP. The zero AddrType
@@ -44,12 +45,6 @@ func typeOf(addr netip.Addr) AddrType {
 	return IP6
 }
 
-// isUnicast reports an address at which one machine can be reached.
-func isUnicast(addr netip.Addr) bool {
-	addr = canonicalAddr(addr)
-	return addr.IsValid() && !addr.IsUnspecified() && !addr.IsMulticast()
-}
-
 // A Side is one of a proxy's own interfaces, as its peers reach it.
 type Side struct {
 	Addr        netip.Addr
@@ -60,21 +55,21 @@ type Side struct {
 }
 
 // host returns the host that is written for s.
-func (s Side) host() (host, error) {
+func (s Side) host() (syntax.Host, error) {
 	if !s.Transport.valid() {
-		return host{}, fmt.Errorf("%v is not a transport", s.Transport)
+		return syntax.Host{}, fmt.Errorf("%v is not a transport", s.Transport)
 	}
-	h := hostOf(s.Addr)
+	h := syntax.HostOf(s.Addr)
 	if s.Name != "" {
 		var err error
-		if h, err = parseHost(trimPadding(s.Name)); err != nil {
-			return host{}, fmt.Errorf("the Name %s is not a host alone (a port goes in Port): %w", fault.Quote(s.Name), err)
+		if h, err = syntax.ParseHost(syntax.TrimPadding(s.Name)); err != nil {
+			return syntax.Host{}, fmt.Errorf("the Name %s is not a host alone (a port goes in Port): %w", fault.Quote(s.Name), err)
 		}
 	} else if !s.Addr.IsValid() {
-		return host{}, errors.New("it has neither an Addr nor a Name")
+		return syntax.Host{}, errors.New("it has neither an Addr nor a Name")
 	}
-	if !h.isPlainName() && !isUnicast(h.addr) {
-		return host{}, fmt.Errorf("no peer can reach %s; give the address or the name that peers use", fault.Quote(h.text))
+	if !h.IsPlainName() && !syntax.IsUnicast(h.Addr) {
+		return syntax.Host{}, fmt.Errorf("no peer can reach %s; give the address or the name that peers use", fault.Quote(h.Text))
 	}
 	return h, nil
 }
@@ -113,7 +108,7 @@ type Relay struct {
 // 6.2), or the family of one is unknown since it has no Addr. It cannot see
 // other reasons, such as a side on a private network.
 func (r Relay) NeedsRecordRoute() bool {
-	return !isUnicast(r.In.Addr) || !isUnicast(r.Out.Addr) ||
+	return !syntax.IsUnicast(r.In.Addr) || !syntax.IsUnicast(r.Out.Addr) ||
 		typeOf(r.In.Addr) != typeOf(r.Out.Addr) || r.In.Transport != r.Out.Transport
 }
 
@@ -147,9 +142,9 @@ func (r Relay) entry(side Side) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	hostport := h.text
-	if h.addr.Is6() {
-		hostport = "[" + h.text + "]" // RFC 6157's Figure 1 leaves these out, in error
+	hostport := h.Text
+	if h.Addr.Is6() {
+		hostport = "[" + h.Text + "]" // RFC 6157's Figure 1 leaves these out, in error
 	}
 	if side.Port != 0 {
 		hostport += ":" + strconv.Itoa(int(side.Port))
@@ -162,7 +157,7 @@ func (r Relay) entry(side Side) (string, error) {
 	case side.Transport != TLS:
 	case r.TLSStyle == TLSRouteSIPS:
 		scheme, param = "sips:", ""
-	case r.TLSStyle == TLSRouteName && (h.addr.IsValid() || side.Port != 0):
+	case r.TLSStyle == TLSRouteName && (h.Addr.IsValid() || side.Port != 0):
 		return "", errors.New("TLSRouteName needs a Name and no Port, or peers would use UDP (RFC 3263, Section 4.1)")
 	case r.TLSStyle == TLSRouteName:
 		param = ""
@@ -175,10 +170,10 @@ func (r Relay) entry(side Side) (string, error) {
 	return "<" + scheme + hostport + param + ";lr>", nil
 }
 
-func (r Relay) checkIdentity(cert *x509.Certificate, h host) (err error) {
+func (r Relay) checkIdentity(cert *x509.Certificate, h syntax.Host) (err error) {
 	if cert != nil {
-		_, err = r.Policy.Match(cert, h.text)
-	} else if h.addr.IsValid() {
+		_, err = r.Policy.Match(cert, h.Text)
+	} else if h.Addr.IsValid() {
 		err = errors.New("a TLS side needs a Name, or a Certificate for its address")
 	}
 	return err

@@ -71,7 +71,7 @@ func worstShapes() []worstShape {
 	return []worstShape{
 		textShape("URI parameters", fault.MaxValueSize, "sip:192.0.2.1", ";p#=%41", func(s string) error { return errorOf(Locator{}.Locate(context.Background(), s)) }),
 		textShape("display name", fault.MaxValueSize, "<sip:a.example>;", `"\"" a`, func(s string) error { return errorOf(Domain(s)) }),
-		textShape("server URL", fault.MaxValueSize, as, "%41/", func(s string) error { return errorOf(canonicalServer(strings.ReplaceAll(s, " ", "/"))) }),
+		textShape("server URL", fault.MaxValueSize, as, "%41/", func(s string) error { return errorOf(NewTrustedServers(strings.ReplaceAll(s, " ", "/"))) }),
 		textShape("challenge parameters", fault.MaxValueSize, "Bearer ", "p#=1,", challenge),
 		textShape("challenge schemes", fault.MaxValueSize, "Bearer,", "a, ,", challenge),
 		textShape("challenge escapes", fault.MaxValueSize, "Bearer,", "D x=\"\\\"\r\n \",", challenge),

@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // The two ways in which [Locator.Locate] finds nothing.
@@ -65,17 +66,17 @@ func (l Locator) Locate(ctx context.Context, uri string) ([]Target, error) {
 	if ctx == nil || l.Family > IP6 || slices.ContainsFunc(l.Transports, func(t Transport) bool { return !t.valid() }) {
 		return nil, fmt.Errorf("%w: Locate needs a context, and a known Family and Transports", ErrConfig)
 	}
-	var u sipURI
-	if err := u.parse(uri); err != nil {
+	var u syntax.URI
+	if err := u.Parse(uri); err != nil {
 		return nil, err
 	}
-	transport, fixed, errTransport := u.transport()
-	contact, errContact := u.contact()
+	transport, fixed, errTransport := uriTransport(&u)
+	contact, errContact := u.Contact()
 	if errors.Is(errTransport, errOtherTransport) { // such as ws, which is valid
-		return nil, fmt.Errorf("%w for %s: %w", ErrNoSIPServer, fault.Quote(u.host.text), errTransport)
+		return nil, fmt.Errorf("%w for %s: %w", ErrNoSIPServer, fault.Quote(u.Host.Text), errTransport)
 	}
 	if err := cmp.Or(errTransport, errContact); err != nil {
-		return nil, fmt.Errorf("%w %s: %w", ErrInvalidURI, fault.Quote(withoutPassword(uri)), err)
+		return nil, fmt.Errorf("%w %s: %w", ErrInvalidURI, fault.Quote(syntax.WithoutPassword(uri)), err)
 	}
 	switch {
 	case !fixed:
@@ -83,21 +84,21 @@ func (l Locator) Locate(ctx context.Context, uri string) ([]Target, error) {
 	case slices.Contains(l.Transports, transport):
 		l.Transports = []Transport{transport}
 	default:
-		return nil, fmt.Errorf("%w for %s: it needs %v, which is not in Locator.Transports", ErrNoSIPServer, fault.Quote(u.host.text), transport)
+		return nil, fmt.Errorf("%w for %s: it needs %v, which is not in Locator.Transports", ErrNoSIPServer, fault.Quote(u.Host.Text), transport)
 	}
 
-	s := search{Locator: l, domain: u.host.text, seen: map[Target]bool{}, addresses: map[string][]netip.Addr{}}
-	switch port := cmp.Or(u.port, transports[transport].port); {
-	case contact.addr.IsValid():
-		s.add([]netip.Addr{contact.addr}, port, transport)
+	s := search{Locator: l, domain: u.Host.Text, seen: map[Target]bool{}, addresses: map[string][]netip.Addr{}}
+	switch port := cmp.Or(u.Port, transports[transport].port); {
+	case contact.Addr.IsValid():
+		s.add([]netip.Addr{contact.Addr}, port, transport)
 	case l.Resolver == nil:
 		return nil, fmt.Errorf("%w: Locator.Resolver is nil; net.DefaultResolver is the system's", ErrConfig)
-	case u.port != 0:
-		s.addHost(ctx, contact.text, port, transport)
+	case u.Port != 0:
+		s.addHost(ctx, contact.Text, port, transport)
 	default:
 		// A sips: URI fixes the transport, but NAPTR can still move its SRV name.
-		named, _ := u.param("transport")
-		s.addDomain(ctx, contact.text, transport, named == "")
+		named, _ := u.Param("transport")
+		s.addDomain(ctx, contact.Text, transport, named == "")
 	}
 	return s.result(ctx)
 }
@@ -109,22 +110,4 @@ func (l Locator) defaultTransport() Transport {
 		}
 	}
 	return l.Transports[0]
-}
-
-// contact returns the host to look up: the maddr if there is one.
-func (u *sipURI) contact() (host, error) {
-	h := u.host
-	maddr, err := u.param("maddr")
-	if err != nil {
-		return host{}, err
-	}
-	if maddr != "" {
-		if h, err = parseHost(maddr); err != nil {
-			return host{}, fmt.Errorf("maddr: %w", err)
-		}
-	}
-	if !h.addr.IsValid() && !h.isPlainName() {
-		return host{}, errors.New("a wildcard is not a host that can be reached")
-	}
-	return h, nil
 }

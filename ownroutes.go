@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // DropOwnRoutes removes a proxy's own one or two entries from the top of a
@@ -16,21 +18,21 @@ import (
 // port or transport, can fit several sides: list the likeliest first. The same
 // side twice is a spiral, and loses one entry.
 func DropOwnRoutes(route []string, own ...Side) (rest []string, dropped []Side, err error) {
-	proxy := ownSides{own, make([]host, len(own))}
+	proxy := ownSides{own, make([]syntax.Host, len(own))}
 	for i, side := range own {
 		if proxy.hosts[i], err = side.host(); err != nil {
 			return nil, nil, fmt.Errorf("%w: side %d of %d: %w", ErrConfig, i+1, len(own), err)
 		}
 	}
-	routes, err := parseRoutes(route)
+	routes, err := syntax.ParseRoutes(route)
 	if err != nil {
 		return nil, nil, err
 	}
 	var hops []hop
 	var sides []int // what each hop leads to
 	for _, route := range routes[:min(len(routes), 2)] {
-		transport, fixed, err := route.uri.transport()
-		h := hop{route.uri.host, route.uri.port, transport, fixed}
+		transport, fixed, err := uriTransport(&route.URI)
+		h := hop{route.URI.Host, route.URI.Port, transport, fixed}
 		side := proxy.find(h)
 		if err != nil || side < 0 {
 			break
@@ -54,23 +56,23 @@ func DropOwnRoutes(route []string, own ...Side) (rest []string, dropped []Side, 
 
 // A hop is where a route entry leads.
 type hop struct {
-	host      host
+	host      syntax.Host
 	port      uint16
 	transport Transport
 	fixed     bool // whether the entry demands that transport
 }
 
 // bySRV reports that DNS chooses the port.
-func (h hop) bySRV() bool { return h.port == 0 && !h.host.addr.IsValid() }
+func (h hop) bySRV() bool { return h.port == 0 && !h.host.Addr.IsValid() }
 
 type ownSides struct {
 	sides []Side
-	hosts []host // as each side is written
+	hosts []syntax.Host // as each side is written
 }
 
 // find returns the index of the side that h leads to, or -1.
 func (o ownSides) find(h hop) int {
-	named := func(i int) bool { return h.host == o.hosts[i] || h.host == hostOf(o.sides[i].Addr) }
+	named := func(i int) bool { return h.host == o.hosts[i] || h.host == syntax.HostOf(o.sides[i].Addr) }
 	if i := o.best(h, named); i >= 0 {
 		return i
 	}

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // ErrPeerNotAllowed reports an authenticated client that the [Authorizer] refused.
@@ -52,16 +53,16 @@ func AllowDomains(domains ...string) (Authorizer, error) {
 	allowed := make(map[string]bool, len(domains))
 	parents := map[string]bool{} // what a wildcard must be above to cover one of them
 	for _, domain := range domains {
-		var u sipURI
-		if err := u.parse(domain); err != nil {
+		var u syntax.URI
+		if err := u.Parse(domain); err != nil {
 			return nil, err
 		}
-		if u.user != "" {
+		if u.User != "" {
 			return nil, fmt.Errorf("%w: %s names a user, but would admit all of %s",
-				ErrConfig, fault.Quote(withoutPassword(domain)), fault.Quote(u.host.text))
+				ErrConfig, fault.Quote(syntax.WithoutPassword(domain)), fault.Quote(u.Host.Text))
 		}
-		allowed[u.host.text] = true
-		parents[parentOf(u.host.text)] = true
+		allowed[u.Host.Text] = true
+		parents[parentOf(u.Host.Text)] = true
 	}
 	return func(peer Peer) error {
 		option := ""

@@ -5,6 +5,8 @@ import (
 	"net/netip"
 	"slices"
 	"strings"
+
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // A Stream is one m= section of an SDP body, with the c= line that applies to it.
@@ -108,20 +110,20 @@ func (s *sdpStream) read(section *sdpSection, bundles map[string]int) {
 			continue
 		}
 		switch name, value, _ := bytes.Cut(skipBlanks(attribute), []byte(":")); {
-		case equalFold(name, "ice-ufrag"):
+		case syntax.EqualFold(name, "ice-ufrag"):
 			s.ICE = true
-		case equalFold(name, "ice-mismatch"):
+		case syntax.EqualFold(name, "ice-mismatch"):
 			s.iceMismatch = true
-		case equalFold(name, "bundle-only"):
+		case syntax.EqualFold(name, "bundle-only"):
 			s.bundleOnly = true
-		case equalFold(name, "mid"):
+		case syntax.EqualFold(name, "mid"):
 			s.mid = string(skipBlanks(value))
-		case equalFold(name, "candidate"):
+		case syntax.EqualFold(name, "candidate"):
 			s.readCandidate(strings.Fields(string(value)))
-		case equalFold(name, "altc"):
+		case syntax.EqualFold(name, "altc"):
 			s.readAltc(strings.Fields(string(value)))
-		case equalFold(name, "group") && bundles != nil:
-			if fields := strings.Fields(string(value)); len(fields) > 0 && equalFold(fields[0], "bundle") {
+		case syntax.EqualFold(name, "group") && bundles != nil:
+			if fields := strings.Fields(string(value)); len(fields) > 0 && syntax.EqualFold(fields[0], "bundle") {
 				group++
 				for _, mid := range fields[1:] {
 					bundles[mid] = group

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // ErrNeedsMediaRelay reports an offered stream that none of the answerer's own
@@ -20,7 +21,7 @@ var ErrNeedsMediaRelay = errors.New("siptrust: stream needs a media relay")
 //
 // The zero Addr is an error, as is IPv4 multicast, whose line needs a TTL.
 func SDPConnectionLine(addr netip.Addr) (string, error) {
-	switch addr = canonicalAddr(addr); {
+	switch addr = syntax.CanonicalAddr(addr); {
 	case !addr.IsValid():
 		return "", fmt.Errorf("%w: a c= line needs an address; use netip.IPv4Unspecified or IPv6Unspecified for none", ErrConfig)
 	case addr.Is4() && addr.IsMulticast():
@@ -35,7 +36,7 @@ func SDPConnectionLine(addr netip.Addr) (string, error) {
 // 0.0.0.0, :: in any spelling, or a name under .invalid.
 func (s Stream) Unspecified() bool {
 	name := strings.ToLower(strings.TrimSuffix(s.Address, "."))
-	return canonicalAddr(sdpLiteral(s.Address)).IsUnspecified() || strings.HasSuffix("."+name, ".invalid")
+	return syntax.CanonicalAddr(sdpLiteral(s.Address)).IsUnspecified() || strings.HasSuffix("."+name, ".invalid")
 }
 
 // AnswerAddr chooses the address with which to answer an offered stream: the
@@ -51,8 +52,8 @@ func (s Stream) AnswerAddr(own ...netip.Addr) (netip.Addr, error) {
 	}
 	var fallback netip.Addr
 	for _, addr := range own {
-		switch addr = canonicalAddr(addr); {
-		case typeOf(addr) != s.Type || !isUnicast(addr):
+		switch addr = syntax.CanonicalAddr(addr); {
+		case typeOf(addr) != s.Type || !syntax.IsUnicast(addr):
 		case scopeOf(addr) == scopeOf(s.Addr):
 			return addr, nil
 		case !fallback.IsValid() && scopeOf(addr) >= min(scopeOf(s.Addr), scopePrivate):

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // ErrMalformedSDP reports a body whose streams or address types cannot be told.
@@ -136,7 +137,7 @@ func (s *sdpScanner) readConnection(value []byte, conn *sdpConnection) error {
 		var network, name []byte
 		network, rest = cutField(value)
 		name, rest = cutField(rest)
-		if addrType = parseAddrType(name); !equalFold(network, "in") {
+		if addrType = parseAddrType(name); !syntax.EqualFold(network, "in") {
 			addrType = 0 // such as a PSTN circuit
 		} else if addrType == 0 {
 			return s.fail("the address type in a c= line must be IP4 or IP6")
@@ -190,10 +191,10 @@ func encodingFault(body []byte) string {
 
 // trimSDPLine also drops the NUL and the Ctrl-Z that end some files.
 func trimSDPLine(line []byte) []byte {
-	if n := len(line); n > 0 && isGraphicASCII(line[0]) && isGraphicASCII(line[n-1]) {
+	if n := len(line); n > 0 && syntax.IsGraphicASCII(line[0]) && syntax.IsGraphicASCII(line[n-1]) {
 		return line
 	}
-	return bytes.TrimFunc(line, func(r rune) bool { return isPadding(r) || r == 0 || r == 0x1a })
+	return bytes.TrimFunc(line, func(r rune) bool { return syntax.IsPadding(r) || r == 0 || r == 0x1a })
 }
 
 func skipBlanks(b []byte) []byte {
@@ -228,9 +229,9 @@ func parseSDPPort(b []byte) (port int, ok bool) {
 
 func parseAddrType(name []byte) AddrType {
 	switch {
-	case equalFold(name, "ip4"):
+	case syntax.EqualFold(name, "ip4"):
 		return IP4
-	case equalFold(name, "ip6"):
+	case syntax.EqualFold(name, "ip6"):
 		return IP6
 	}
 	return 0

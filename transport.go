@@ -3,10 +3,10 @@ package siptrust
 import (
 	"errors"
 	"fmt"
-	"net/url"
 	"strings"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // A Transport is a protocol that carries SIP.
@@ -43,42 +43,24 @@ func (t Transport) String() string {
 
 var errOtherTransport = errors.New("the transport is not udp, tcp, tls or sctp")
 
-// transport returns the transport that u demands, if it demands one. That of a
+// uriTransport returns the transport that u demands, if it demands one. That of a
 // sips: URI is always TLS.
-func (u *sipURI) transport() (t Transport, fixed bool, err error) {
-	name, err := u.param("transport")
+func uriTransport(u *syntax.URI) (t Transport, fixed bool, err error) {
+	name, err := u.Param("transport")
 	switch {
 	case err != nil:
 		return 0, false, err
-	case u.secure && (name == "" || equalFold(name, "tcp") || equalFold(name, "tls")):
+	case u.Secure && (name == "" || syntax.EqualFold(name, "tcp") || syntax.EqualFold(name, "tls")):
 		return TLS, true, nil
-	case u.secure:
+	case u.Secure:
 		return 0, false, fmt.Errorf("sips: needs TLS over TCP, not the transport %s", fault.Quote(name))
 	case name == "":
 		return UDP, false, nil
 	}
 	for t := UDP; t.valid(); t++ {
-		if equalFold(name, transports[t].param) {
+		if syntax.EqualFold(name, transports[t].param) {
 			return t, true, nil
 		}
 	}
 	return 0, false, fmt.Errorf("%w: %s", errOtherTransport, fault.Quote(name))
-}
-
-// param returns the unescaped value of a parameter, or "" if it is absent.
-func (u *sipURI) param(name string) (found string, err error) {
-	params, _, _ := strings.Cut(u.tail, "?")
-	for param := range strings.SplitSeq(params, ";") {
-		key, value, _ := strings.Cut(param, "=")
-		if key, _ = url.PathUnescape(key); !equalFold(key, name) { // a bad escape gives ""
-			continue
-		}
-		if found != "" {
-			return "", fmt.Errorf("the %s parameter is repeated", name)
-		}
-		if found, _ = url.PathUnescape(value); found == "" {
-			return "", fmt.Errorf("the %s parameter is empty or badly escaped", name)
-		}
-	}
-	return found, nil
 }

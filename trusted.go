@@ -3,10 +3,9 @@ package siptrust
 import (
 	"errors"
 	"fmt"
-	"net/url"
-	"strings"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // ErrUntrustedAuthzServer reports an authorization server that is not on the
@@ -27,8 +26,8 @@ type TrustedServers struct {
 func NewTrustedServers(urls ...string) (TrustedServers, error) {
 	t := TrustedServers{make(map[string]string, len(urls))}
 	for _, server := range urls {
-		server = trimPadding(server)
-		key, err := canonicalServer(server)
+		server = syntax.TrimPadding(server)
+		key, err := syntax.CanonicalURL(server)
 		if err != nil {
 			return TrustedServers{}, fmt.Errorf("%w: trusted server: %w", ErrConfig, err)
 		}
@@ -45,7 +44,7 @@ func (t TrustedServers) Check(authzServer string) error {
 
 // find returns the server as the caller spelled it.
 func (t TrustedServers) find(authzServer string) (string, error) {
-	key, err := canonicalServer(authzServer)
+	key, err := syntax.CanonicalURL(authzServer)
 	if err != nil {
 		return "", fmt.Errorf("%w: %w", ErrUntrustedAuthzServer, err)
 	}
@@ -54,43 +53,4 @@ func (t TrustedServers) find(authzServer string) (string, error) {
 		return "", fmt.Errorf("%w: %s is not among the %d given to NewTrustedServers", ErrUntrustedAuthzServer, fault.Quote(authzServer), len(t.urls))
 	}
 	return server, nil
-}
-
-// RFC 3986, without the "#" of a fragment. URL parsers disagree on the rest.
-var urlChars = charsOf(letters + digits + "-._~:/?[]@!$&'()*+,;=%")
-
-func canonicalServer(server string) (string, error) {
-	if len(server) > fault.MaxValueSize {
-		return "", fault.TooLarge("a URL", len(server), fault.MaxValueSize)
-	}
-	u, err := url.Parse(server)
-	var problem string
-	switch n := urlChars.span(server); {
-	case server == "":
-		return "", errors.New("the URL is empty")
-	case n < len(server):
-		problem = fmt.Sprintf("cannot contain %q", server[n:n+1])
-	case err != nil || u.Scheme != "https" || u.Hostname() == "":
-		problem = "is not an https URL"
-	case u.User != nil:
-		problem = "has user info"
-	case !isASCII(u.Host):
-		problem = "has escapes in its host"
-	}
-	if problem != "" {
-		return "", fmt.Errorf("%s %s", fault.Quote(withoutPassword(server)), problem)
-	}
-
-	// The path is compared as written: net/url would decode it.
-	rest := server[len("https://"):]
-	if i := strings.IndexAny(rest, "/?"); i >= 0 {
-		rest = strings.TrimPrefix(rest[i:], "/")
-	} else {
-		rest = ""
-	}
-	authority := strings.ToLower(u.Host)
-	if port := u.Port(); port == "443" || port == "" {
-		authority = strings.TrimSuffix(authority, ":"+port)
-	}
-	return authority + "/" + rest, nil
 }

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // CertificateSelector returns a callback for [tls.Config.GetCertificate], for a
@@ -78,14 +80,14 @@ type certificateIndex struct {
 }
 
 func (index *certificateIndex) find(serverName string) certificateList {
-	if name, err := parseHost(serverName); err == nil {
-		if found, ok := index.exact[name.text]; ok {
+	if name, err := syntax.ParseHost(serverName); err == nil {
+		if found, ok := index.exact[name.Text]; ok {
 			return found
 		}
-		if found, ok := index.wildcards[parentOf(name.text)]; ok {
+		if found, ok := index.wildcards[parentOf(name.Text)]; ok {
 			return found
 		}
-		if found, ok := index.hosts[name.text]; ok {
+		if found, ok := index.hosts[name.Text]; ok {
 			return found
 		}
 	}

@@ -1,4 +1,4 @@
-package siptrust
+package syntax
 
 import (
 	"errors"
@@ -17,19 +17,22 @@ var (
 	headerParamChars = visibleExcept(`"<>,`)
 )
 
-// A headerReader walks the lexical elements that SIP header values share
+// A Reader walks the lexical elements that SIP header values share
 // (RFC 3261, Section 25.1). Its errors give an offset and never the text,
 // which may be a token.
-type headerReader struct {
+type Reader struct {
 	s string
 	i int
 }
 
-func (r *headerReader) done() bool { return r.i == len(r.s) }
+// NewReader starts at the beginning of a header value.
+func NewReader(value string) Reader { return Reader{s: value} }
 
-func (r *headerReader) at(c byte) bool { return r.i < len(r.s) && r.s[r.i] == c }
+func (r *Reader) done() bool { return r.i == len(r.s) }
 
-func (r *headerReader) accept(c byte) bool {
+func (r *Reader) at(c byte) bool { return r.i < len(r.s) && r.s[r.i] == c }
+
+func (r *Reader) accept(c byte) bool {
 	if !r.at(c) {
 		return false
 	}
@@ -38,15 +41,15 @@ func (r *headerReader) accept(c byte) bool {
 }
 
 // take consumes a run of characters from the set.
-func (r *headerReader) take(set *charSet) string {
+func (r *Reader) take(set *charSet) string {
 	start := r.i
-	r.i += set.span(r.s[start:])
+	r.i += set.Span(r.s[start:])
 	return r.s[start:r.i]
 }
 
 // skipSpace consumes white space, folded lines included, and reports whether
 // there was any.
-func (r *headerReader) skipSpace() bool {
+func (r *Reader) skipSpace() bool {
 	start := r.i
 	for r.i < len(r.s) && r.s[r.i] <= ' ' {
 		if c := r.s[r.i]; c == ' ' || c == '\t' {
@@ -61,14 +64,14 @@ func (r *headerReader) skipSpace() bool {
 }
 
 // skipSeparators consumes white space and commas, and so any empty list elements.
-func (r *headerReader) skipSeparators() {
+func (r *Reader) skipSeparators() {
 	for r.skipSpace(); r.accept(','); {
 		r.skipSpace()
 	}
 }
 
 // atElementEnd skips white space, and reports whether a list element ends there.
-func (r *headerReader) atElementEnd() bool {
+func (r *Reader) atElementEnd() bool {
 	r.skipSpace()
 	return r.done() || r.at(',')
 }
@@ -85,7 +88,7 @@ func foldLength(s string) int {
 }
 
 // expected reports that something else stands where what should.
-func (r *headerReader) expected(what string) error {
+func (r *Reader) expected(what string) error {
 	switch {
 	case r.done():
 		return fmt.Errorf("the value ends before %s", what)
@@ -99,7 +102,7 @@ func (r *headerReader) expected(what string) error {
 
 // quoted consumes the quoted string whose opening quote is next, and returns
 // its content. It allocates only for an escape or a fold.
-func (r *headerReader) quoted() (string, error) {
+func (r *Reader) quoted() (string, error) {
 	r.i++
 	text := r.take(quotedChars)
 	if r.accept('"') {
@@ -122,7 +125,7 @@ func (r *headerReader) quoted() (string, error) {
 }
 
 // skipWords consumes quoted strings, white space and characters from the set.
-func (r *headerReader) skipWords(set *charSet) error {
+func (r *Reader) skipWords(set *charSet) error {
 	for {
 		if r.at('"') {
 			if _, err := r.quoted(); err != nil {
@@ -139,7 +142,7 @@ func (r *headerReader) skipWords(set *charSet) error {
 //	[display name] <URI> [;parameters]
 //
 // and parses its URI into u.
-func (r *headerReader) nameAddr(u *sipURI) error {
+func (r *Reader) nameAddr(u *URI) error {
 	if err := r.skipWords(displayNameChars); err != nil {
 		return err
 	}

@@ -1,4 +1,6 @@
-package siptrust
+// Package syntax is SIP's grammar: hosts, URIs, header lists and auth-params. It
+// reads and writes text, and decides nothing about trust.
+package syntax
 
 import (
 	"strings"
@@ -16,11 +18,11 @@ const (
 
 // These tables are never written after initialization.
 var (
-	digitChars = charsOf(digits)
+	DigitChars = charsOf(digits)
 	labelChars = charsOf(lowers + digits + "-_")
 
 	// RFC 3261's token, with the few more characters of HTTP's.
-	tokenChars = charsOf(letters + digits + "-.!%*_+`'~#$&^|")
+	TokenChars = charsOf(letters + digits + "-.!%*_+`'~#$&^|")
 )
 
 func charsOf(members string) *charSet {
@@ -40,8 +42,8 @@ func visibleExcept(excluded string) *charSet {
 	return &set
 }
 
-// span is the length of the run of members at the start of s.
-func (set *charSet) span(s string) int {
+// Span is the length of the run of members at the start of s.
+func (set *charSet) Span(s string) int {
 	for i := range len(s) {
 		if !set[s[i]] {
 			return i
@@ -50,8 +52,8 @@ func (set *charSet) span(s string) int {
 	return len(s)
 }
 
-// spells reports whether s is one or more members and nothing else.
-func (set *charSet) spells(s string) bool { return s != "" && set.span(s) == len(s) }
+// Spells reports whether s is one or more members and nothing else.
+func (set *charSet) Spells(s string) bool { return s != "" && set.Span(s) == len(s) }
 
 func isASCII(s string) bool {
 	for i := range len(s) {
@@ -62,9 +64,9 @@ func isASCII(s string) bool {
 	return true
 }
 
-// equalFold compares s with a lower-case ASCII word. Unlike strings.EqualFold,
+// EqualFold compares s with a lower-case ASCII word. Unlike strings.EqualFold,
 // it does not take the Kelvin sign for a k, or the long s for an s.
-func equalFold[T string | []byte](s T, word string) bool {
+func EqualFold[T string | []byte](s T, word string) bool {
 	if len(s) != len(word) {
 		return false
 	}
@@ -80,8 +82,12 @@ func equalFold[T string | []byte](s T, word string) bool {
 	return true
 }
 
-// isPadding reports the invisible characters that editors and the clipboard
+// IsPadding reports the invisible characters that editors and the clipboard
 // leave around a value: white space, a byte order mark, a zero-width space.
-func isPadding(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r == '\u200b' }
+func IsPadding(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r == '\u200b' }
 
-func trimPadding(s string) string { return strings.TrimFunc(s, isPadding) }
+func TrimPadding(s string) string { return strings.TrimFunc(s, IsPadding) }
+
+// PlainChars is printable ASCII that needs no escape. It is also RFC 6749's NQSCHAR, of which
+// error codes and scopes are made.
+var PlainChars = charsOf(letters + digits + " !#$%&'()*+,-./:;<=>?@[]^_`{|}~")
