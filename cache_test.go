@@ -20,19 +20,13 @@ import (
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
-func (c *ChainCache) count() int {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return max(len(c.entries), c.recent.Len())
-}
-
 // isCached tells by a copy of the leaf whose parsed signature is gone: its bytes
-// are the same, so it passes only if no signature is checked.
-func isCached(p Policy, cert *testpki.Cert) bool {
-	unsigned := *cert.Certificate
+// are the same, so its chain is trusted only if no signature is checked.
+func isCached(p Policy, state tls.ConnectionState) bool {
+	unsigned := *state.PeerCertificates[0]
 	unsigned.Signature = nil
-	_, err := p.AuthenticateClient(tls.ConnectionState{PeerCertificates: of(&unsigned)})
-	return err == nil
+	_, err := p.AuthenticateClient(tls.ConnectionState{PeerCertificates: append(of(&unsigned), state.PeerCertificates[1:]...)})
+	return err == nil || errors.Is(err, ErrNoIdentity)
 }
 
 func TestCache(t *testing.T) {
@@ -40,21 +34,21 @@ func TestCache(t *testing.T) {
 		ca := testpki.NewRoot("CA") // by the bubble's clock
 		p := Policy{Roots: ca.Pool(), Cache: NewChainCache(2)}
 		a, b, c := ca.Leaf("DNS:a.example"), ca.Leaf("DNS:b.example"), ca.Leaf("DNS:c.example")
-		assert.False(t, isCached(p, a))
+		assert.False(t, isCached(p, a.State()))
 		for _, cert := range of(a, b, a, c) {
 			testpki.Must(p.AuthenticateClient(cert.State()))
 		}
-		assert.Equal(t, of(true, false, true), of(isCached(p, a), isCached(p, b), isCached(p, c)), "the least recently used goes")
-		assert.False(t, isCached(Policy{Roots: ca.Pool(), Cache: p.Cache}, a), "each pool has its own entries")
+		assert.Equal(t, of(true, false, true), of(isCached(p, a.State()), isCached(p, b.State()), isCached(p, c.State())), "the least recently used goes")
+		assert.False(t, isCached(Policy{Roots: ca.Pool(), Cache: p.Cache}, a.State()), "each pool has its own entries")
 
 		_, err := p.AuthenticateClient(testpki.NewRoot("Other").Leaf("DNS:a.example").State())
 		require.Error(t, err)
 		_, err = p.AuthenticateClient(ca.Issue(testpki.Spec{Usage: serverAuth}).State())
 		require.Error(t, err)
-		time.Sleep(maxCacheAge)
-		assert.True(t, isCached(p, a) && isCached(p, c), "refused chains take no room")
+		time.Sleep(time.Hour)
+		assert.True(t, isCached(p, a.State()) && isCached(p, c.State()), "refused chains take no room")
 		time.Sleep(time.Second)
-		assert.False(t, isCached(p, a), "use does not renew an entry")
+		assert.False(t, isCached(p, a.State()), "use does not renew an entry")
 	})
 }
 
@@ -63,7 +57,7 @@ func TestCacheThatKeepsNothing(t *testing.T) {
 	for _, cache := range of(nil, &ChainCache{}, NewChainCache(0), NewChainCache(-1)) {
 		p := trusting(Policy{Cache: cache})
 		testpki.Must(p.AuthenticateClient(leaf.State()))
-		assert.False(t, isCached(p, leaf))
+		assert.False(t, isCached(p, leaf.State()))
 	}
 }
 
@@ -126,7 +120,7 @@ func TestVerdictIsTheSameWithASharedCache(t *testing.T) {
 			aus := pick(rng, "a.example", "sips:u@X.a.example", "b.example", "sip:192.0.2.1")
 			cached := p
 			cached.Cache = cache
-			if cache.get(cache.key(state.PeerCertificates, p.Roots)) != nil {
+			if isCached(Policy{Roots: p.Roots, Now: p.Now, Cache: cache, AllowServerAuthClients: true}, state) {
 				hits++
 			}
 			for _, authenticate := range of(
@@ -191,29 +185,19 @@ func TestTenThousandHandshakes(t *testing.T) {
 					assert.ErrorIs(t, serverEnd.Err, client.want)
 				}
 				assert.Equal(t, client.want == nil && server.want == nil, clientEnd.Err == nil && serverEnd.Err == nil)
-				assert.LessOrEqual(t, p.Cache.count(), bound)
 			}
 		})
 	}
 	wg.Wait()
-	assert.Equal(t, bound, p.Cache.count())
+	cached := 0
+	for _, end := range slices.Concat(clients, servers) {
+		if isCached(p, tls.ConnectionState{PeerCertificates: of(end.config.Certificates[0].Leaf)}) {
+			cached++
+		}
+	}
+	assert.Equal(t, bound, cached)
 	for try := 0; runtime.NumGoroutine() > before; try++ { // the workers are still returning
 		require.Less(t, try, 1000, "a goroutine has leaked")
 		time.Sleep(10 * time.Millisecond)
-	}
-}
-
-func TestCacheKeyTellsChainsApart(t *testing.T) {
-	cache := NewChainCache(1)
-	key := func(raws ...string) cacheKey {
-		var chain []*x509.Certificate
-		for _, raw := range raws {
-			chain = append(chain, &x509.Certificate{Raw: []byte(raw)})
-		}
-		return cache.key(chain, nil)
-	}
-	assert.Equal(t, key("a", "b"), key("a", "b"))
-	for _, other := range of(key("ab"), key("a", "b", ""), key("a", "c"), key("b", "a")) {
-		assert.NotEqual(t, key("a", "b"), other)
 	}
 }

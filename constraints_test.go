@@ -99,7 +99,7 @@ func TestWildcardCannotReachAnExcludedName(t *testing.T) {
 
 func TestConstrainedAddressesAreBounded(t *testing.T) {
 	var names []string
-	for i := range maxConstrainedAddresses + 1 {
+	for i := range 64 + 1 {
 		names = append(names, fmt.Sprint("URI:sip:192.0.2.", i))
 	}
 	ca := root.Issue(constrained("+IP:192.0.2.0/24"))

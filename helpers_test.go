@@ -3,6 +3,7 @@ package siptrust
 import (
 	"crypto/tls"
 	"crypto/x509"
+	"encoding/asn1"
 	"math/rand/v2"
 	"strings"
 	"testing"
@@ -95,3 +96,9 @@ func randomText(rng *rand.Rand, n int, pieces ...string) string {
 	}
 	return text.String()
 }
+
+var (
+	oidCommonName     = asn1.ObjectIdentifier{2, 5, 4, 3}
+	oidSubjectAltName = asn1.ObjectIdentifier{2, 5, 29, 17}
+	oidExtKeyUsage    = asn1.ObjectIdentifier{2, 5, 29, 37}
+)

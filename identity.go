@@ -2,15 +2,13 @@ package siptrust
 
 import (
 	"crypto/x509"
-	"crypto/x509/pkix"
-	"encoding/asn1"
 	"errors"
 	"fmt"
 	"net/netip"
 	"net/url"
-	"slices"
 	"strings"
 
+	"github.com/siptrust/siptrust/internal/chain"
 	"github.com/siptrust/siptrust/internal/fault"
 	"github.com/siptrust/siptrust/internal/syntax"
 )
@@ -107,8 +105,6 @@ var (
 	errHiddenByURI  = errors.New("a sip: URI takes precedence over DNS names")
 	errHiddenBySAN  = errors.New("the CN counts only without a subjectAltName")
 	errNotPlainName = errors.New("a CN must be a plain DNS name")
-	errEarlierCN    = errors.New("only the last CN counts")
-	errNameType     = errors.New("this type of name is never a SIP identity")
 	errIPNotAllowed = errors.New("an IP address counts only with Policy." + fault.OptionIPAddresses)
 	errCNRejected   = errors.New("the policy has " + fault.OptionCommonName)
 )
@@ -161,7 +157,7 @@ func (r nameRules) extract(cert *x509.Certificate, found func(Identity), ignored
 		report(SourceCommonName, cert.Subject.CommonName, h, err)
 	}
 	if ignored != nil {
-		reportOtherNames(cert, ignored)
+		chain.ReportOtherNames(cert, ignored)
 	}
 }
 
@@ -177,7 +173,7 @@ func uriIdentity(uri *url.URL) (syntax.Host, error) {
 }
 
 func (r nameRules) commonNameIdentity(cert *x509.Certificate) (syntax.Host, error) {
-	if hasSubjectAltName(cert) {
+	if chain.HasSubjectAltName(cert) {
 		return syntax.Host{}, errHiddenBySAN
 	}
 	h, err := syntax.ParseDNSName(cert.Subject.CommonName)
@@ -190,28 +186,4 @@ func (r nameRules) commonNameIdentity(cert *x509.Certificate) (syntax.Host, erro
 		return syntax.Host{}, errCNRejected
 	}
 	return h, nil
-}
-
-var (
-	oidCommonName     = asn1.ObjectIdentifier{2, 5, 4, 3}
-	oidSubjectAltName = asn1.ObjectIdentifier{2, 5, 29, 17}
-)
-
-// hasSubjectAltName looks for the extension itself, because crypto/x509 drops
-// the types of name that it does not know. The slices count too, for the sake
-// of a Certificate that was built and not parsed.
-func hasSubjectAltName(cert *x509.Certificate) bool {
-	if len(cert.URIs)+len(cert.DNSNames)+len(cert.IPAddresses)+len(cert.EmailAddresses) > 0 {
-		return true
-	}
-	_, ok := extension(cert, oidSubjectAltName)
-	return ok
-}
-
-func extension(cert *x509.Certificate, oid asn1.ObjectIdentifier) (value []byte, ok bool) {
-	i := slices.IndexFunc(cert.Extensions, func(e pkix.Extension) bool { return e.Id.Equal(oid) })
-	if i < 0 {
-		return nil, false
-	}
-	return cert.Extensions[i].Value, true
 }

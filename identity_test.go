@@ -74,7 +74,7 @@ func TestOnlyTheLastCommonNameCounts(t *testing.T) {
 			{Type: oidCommonName, Value: "first.example"}, {Type: oidCommonName, Value: "last.example"}}
 	}}).Certificate
 	assert.Equal(t, []Identity{{"last.example", SourceCommonName}}, Identities(cert))
-	assert.Equal(t, []IgnoredName{{"CN:first.example", errEarlierCN.Error()}}, Policy{}.IgnoredNames(cert))
+	assert.Equal(t, []IgnoredName{{"CN:first.example", "only the last CN counts"}}, Policy{}.IgnoredNames(cert))
 }
 
 func fixture(t *testing.T, name string) *x509.Certificate {

@@ -1,13 +1,36 @@
 package siptrust
 
 import (
+	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"fmt"
 	"slices"
 
+	"github.com/siptrust/siptrust/internal/chain"
 	"github.com/siptrust/siptrust/internal/fault"
 	"github.com/siptrust/siptrust/internal/syntax"
+)
+
+// Errors about a peer's chain of certificates.
+var (
+	// ErrNoCertificate reports a peer that presented no certificate.
+	ErrNoCertificate = fault.ErrNoCertificate
+
+	// ErrHandshakeIncomplete reports a connection whose handshake failed or is
+	// still going on, so that the peer has not proved that it holds its key.
+	ErrHandshakeIncomplete = errors.New("siptrust: TLS handshake is not complete")
+
+	// ErrUntrustedChain reports a chain that does not lead to a root in
+	// [Policy.Roots], or that [Policy.CheckChain] refused. [errors.As] finds
+	// the cause, such as an [x509.UnknownAuthorityError].
+	ErrUntrustedChain = fault.ErrUntrustedChain
+
+	// ErrNameConstraint reports a name that a CA of the chain may not vouch for.
+	ErrNameConstraint = fault.ErrNameConstraint
+
+	// ErrKeyUsage reports a chain whose extended key usage rules out the peer's role.
+	ErrKeyUsage = fault.ErrKeyUsage
 )
 
 // ErrPeerNotAllowed reports an authenticated client that the [Authorizer] refused.
@@ -80,4 +103,49 @@ func AllowDomains(domains ...string) (Authorizer, error) {
 		return fmt.Errorf("%w: wanted a domain on the allow-list, found [%s]%s",
 			ErrPeerNotAllowed, fault.ListSome(peer.Identities, Identity.quoted), fault.Hint(option))
 	}, nil
+}
+
+// checkComplete lets a state with no Version pass. That is one that the caller
+// built to judge a chain from elsewhere, or one with no certificates yet.
+func checkComplete(cs tls.ConnectionState) error {
+	if cs.Version != 0 && !cs.HandshakeComplete {
+		return fmt.Errorf("%w; from inside a handshake, call Policy.VerifyServer or Policy.VerifyClient", ErrHandshakeIncomplete)
+	}
+	return nil
+}
+
+// authenticate verifies the chain that a peer presented for a role, which is
+// serverAuth or clientAuth. The caller judges the Peer's identities.
+func (p Policy) authenticate(presented []*x509.Certificate, role x509.ExtKeyUsage) (Peer, error) {
+	if err := chain.CheckPresented(presented); err != nil {
+		return Peer{}, err
+	}
+	ids := p.Identities(presented[0])
+	commonName := ""
+	if len(ids) == 1 && ids[0].Source == SourceCommonName {
+		commonName = ids[0].Domain
+	}
+	usage := chain.Usage{Role: role, ServerAuthClients: p.AllowServerAuthClients, RequireSIP: p.RequireSIPUsage}
+	verifier := chain.Verifier{Roots: p.Roots, Now: p.now()}
+	if p.Cache != nil {
+		verifier.Cache = p.Cache.paths
+	}
+	path, err := verifier.Verify(presented, func(path []*x509.Certificate) error {
+		if err := chain.CheckConstraints(path, commonName); err != nil {
+			return err
+		}
+		if err := usage.Check(path); err != nil {
+			return err
+		}
+		if p.CheckChain != nil {
+			if err := p.CheckChain(path); err != nil {
+				return fmt.Errorf("%w: Policy.CheckChain refused it: %w", ErrUntrustedChain, err)
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return Peer{}, err
+	}
+	return Peer{Identities: ids, Chain: path, wildcards: p.AllowWildcards}, nil
 }

@@ -1,8 +1,12 @@
 package siptrust
 
 import (
+	"crypto/tls"
 	"crypto/x509"
+	"fmt"
 	"time"
+
+	"github.com/siptrust/siptrust/internal/chain"
 )
 
 // A Policy says which TLS peers to believe. The zero value follows RFC 5922 and
@@ -71,4 +75,41 @@ func (p Policy) now() time.Time {
 		}
 	}
 	return time.Now()
+}
+
+// A ChainCache remembers the paths to a root that were found for a chain, so
+// that a peer who comes back costs no signature checks. Validity periods,
+// usage, the constraints on SIP names, the names themselves and
+// [Policy.CheckChain] are checked every time. A verdict is therefore the same
+// with a cache as without, and different policies can share one.
+//
+// Entries are keyed by a hash of the presented chain and by the root pool. To
+// withdraw a root, use a new pool. Only chains that verify are kept, each for at
+// most an hour. A ChainCache is safe for concurrent use. A nil or zero one
+// keeps nothing.
+type ChainCache struct{ paths *chain.Cache }
+
+// NewChainCache returns a cache of at most size chains, which drops the least
+// recently used. With a size below 1 it keeps nothing.
+func NewChainCache(size int) *ChainCache { return &ChainCache{chain.NewCache(size)} }
+
+// hookedClone clones base, and makes verify the first check of each handshake.
+func (p Policy) hookedClone(base *tls.Config, verify func(Policy, tls.ConnectionState) (Peer, error)) (*tls.Config, error) {
+	config := base.Clone()
+	if config == nil {
+		config = &tls.Config{}
+	}
+	if p.Roots == nil && (config.RootCAs != nil || config.ClientCAs != nil) {
+		return nil, fmt.Errorf("%w: the tls.Config has a RootCAs or ClientCAs pool, which would be ignored "+
+			"in favour of the system's roots; put the pool in Policy.Roots", ErrConfig)
+	}
+	if p.Now == nil {
+		p.Now = config.Time
+	}
+
+	chain.Hook(config, func(cs tls.ConnectionState) ([]*x509.Certificate, error) {
+		peer, err := verify(p, cs)
+		return peer.Chain, err
+	})
+	return config, nil
 }

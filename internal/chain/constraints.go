@@ -1,4 +1,4 @@
-package siptrust
+package chain
 
 import (
 	"crypto/x509"
@@ -13,9 +13,6 @@ import (
 	"github.com/siptrust/siptrust/internal/syntax"
 )
 
-// ErrNameConstraint reports a name that a CA of the chain may not vouch for.
-var ErrNameConstraint = fault.ErrNameConstraint
-
 // crypto/x509 offers no faster way to hold an address against IP ranges than
 // one by one, so the number of addresses under such constraints is bounded.
 const maxConstrainedAddresses = 64
@@ -28,18 +25,18 @@ func isSIPURI(uri *url.URL) bool {
 // constraint: a SIP one, or one with no host, such as tel: or urn:.
 func isOpaqueURI(uri *url.URL) bool { return isSIPURI(uri) || uri != nil && uri.Host == "" }
 
-// checkConstraints applies each CA's name constraints (RFC 5280, Section
+// CheckConstraints applies each CA's name constraints (RFC 5280, Section
 // 4.2.1.10) to the names below it that Verify did not see: the hosts of SIP
-// URIs, and a CN that is one of the leaf's identities.
-func checkConstraints(chain []*x509.Certificate, ids []Identity) error {
+// URIs, and the leaf's CN, which is given if it is an identity.
+func CheckConstraints(chain []*x509.Certificate, commonName string) error {
 	for i := 1; i < len(chain); i++ {
 		ca := chain[i]
 		if len(ca.PermittedDNSDomains)+len(ca.ExcludedDNSDomains)+len(ca.PermittedURIDomains)+
 			len(ca.ExcludedURIDomains)+len(ca.PermittedIPRanges)+len(ca.ExcludedIPRanges) == 0 {
 			continue
 		}
-		if err := constraintsOf(ca).checkBelow(chain[:i], ids); err != nil {
-			return fmt.Errorf("%w: under %s, %w", ErrNameConstraint, describe(chain, i), err)
+		if err := constraintsOf(ca).checkBelow(chain[:i], commonName); err != nil {
+			return fmt.Errorf("%w: under %s, %w", fault.ErrNameConstraint, describe(chain, i), err)
 		}
 	}
 	return nil
@@ -64,7 +61,7 @@ func constraintsOf(ca *x509.Certificate) *constraints {
 	return c
 }
 
-func (c *constraints) checkBelow(below []*x509.Certificate, ids []Identity) error {
+func (c *constraints) checkBelow(below []*x509.Certificate, commonName string) error {
 	for _, cert := range below {
 		for _, uri := range cert.URIs {
 			if err := c.checkURI(uri); err != nil {
@@ -80,8 +77,8 @@ func (c *constraints) checkBelow(below []*x509.Certificate, ids []Identity) erro
 			}
 		}
 	}
-	if len(ids) == 1 && ids[0].Source == SourceCommonName {
-		return c.check(syntax.Host{Text: ids[0].Domain})
+	if commonName != "" {
+		return c.check(syntax.Host{Text: commonName})
 	}
 	return nil
 }
@@ -123,7 +120,7 @@ func (c *constraints) checkRanges(addr netip.Addr) error {
 	c.addresses++
 	switch {
 	case c.addresses > maxConstrainedAddresses:
-		return fmt.Errorf("%w: more than %d names are IP addresses", ErrTooLarge, maxConstrainedAddresses)
+		return fmt.Errorf("%w: more than %d names are IP addresses", fault.ErrTooLarge, maxConstrainedAddresses)
 	case slices.ContainsFunc(c.ca.ExcludedIPRanges, holds):
 		return fmt.Errorf("the IP address %v is excluded", addr)
 	case len(c.ca.PermittedIPRanges) > 0 && !slices.ContainsFunc(c.ca.PermittedIPRanges, holds):

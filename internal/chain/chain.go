@@ -1,8 +1,9 @@
-package siptrust
+// Package chain validates certificate paths by RFC 5280 and by SIP's rules for
+// name constraints and usage.
+package chain
 
 import (
 	"bytes"
-	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -12,63 +13,13 @@ import (
 	"github.com/siptrust/siptrust/internal/fault"
 )
 
-// Errors about a peer's chain of certificates.
-var (
-	// ErrNoCertificate reports a peer that presented no certificate.
-	ErrNoCertificate = fault.ErrNoCertificate
-
-	// ErrHandshakeIncomplete reports a connection whose handshake failed or is
-	// still going on, so that the peer has not proved that it holds its key.
-	ErrHandshakeIncomplete = errors.New("siptrust: TLS handshake is not complete")
-
-	// ErrUntrustedChain reports a chain that does not lead to a root in
-	// [Policy.Roots], or that [Policy.CheckChain] refused. [errors.As] finds
-	// the cause, such as an [x509.UnknownAuthorityError].
-	ErrUntrustedChain = fault.ErrUntrustedChain
-)
-
-// checkComplete lets a state with no Version pass. That is one that the caller
-// built to judge a chain from elsewhere, or one with no certificates yet.
-func checkComplete(cs tls.ConnectionState) error {
-	if cs.Version != 0 && !cs.HandshakeComplete {
-		return fmt.Errorf("%w; from inside a handshake, call Policy.VerifyServer or Policy.VerifyClient", ErrHandshakeIncomplete)
-	}
-	return nil
-}
-
-// authenticate verifies the chain that a peer presented for a role, which is
-// serverAuth or clientAuth. The caller judges the Peer's identities.
-func (p Policy) authenticate(presented []*x509.Certificate, role x509.ExtKeyUsage) (Peer, error) {
-	if err := checkPresented(presented); err != nil {
-		return Peer{}, err
-	}
-	ids := p.Identities(presented[0])
-	chain, err := p.verifyChain(presented, func(chain []*x509.Certificate) error {
-		if err := checkConstraints(chain, ids); err != nil {
-			return err
-		}
-		if err := p.checkUsage(chain, role); err != nil {
-			return err
-		}
-		if p.CheckChain != nil {
-			if err := p.CheckChain(chain); err != nil {
-				return fmt.Errorf("%w: Policy.CheckChain refused it: %w", ErrUntrustedChain, err)
-			}
-		}
-		return nil
-	})
-	if err != nil {
-		return Peer{}, err
-	}
-	return Peer{Identities: ids, Chain: chain, wildcards: p.AllowWildcards}, nil
-}
-
-func checkPresented(presented []*x509.Certificate) error {
+// CheckPresented refuses a chain that is empty, or over a limit.
+func CheckPresented(presented []*x509.Certificate) error {
 	if len(presented) > fault.MaxChainLength {
-		return fmt.Errorf("%w: a chain of %d certificates, over the limit of %d", ErrTooLarge, len(presented), fault.MaxChainLength)
+		return fmt.Errorf("%w: a chain of %d certificates, over the limit of %d", fault.ErrTooLarge, len(presented), fault.MaxChainLength)
 	}
 	if len(presented) == 0 || slices.Contains(presented, nil) {
-		return ErrNoCertificate
+		return fault.ErrNoCertificate
 	}
 	size := 0
 	for _, cert := range presented {
@@ -80,19 +31,25 @@ func checkPresented(presented []*x509.Certificate) error {
 	return nil
 }
 
-// verifyChain returns the first path to a root that accept passes. A single
+// A Verifier finds the paths from a leaf to a root.
+type Verifier struct {
+	Roots *x509.CertPool // nil means the system's
+	Now   time.Time
+	Cache *Cache
+}
+
+// Verify returns the first path to a root that accept passes. A single
 // path must pass every check: two that each fail a different one are no good.
-func (p Policy) verifyChain(presented []*x509.Certificate, accept func([]*x509.Certificate) error) ([]*x509.Certificate, error) {
-	now := p.now()
-	key := p.Cache.key(presented, p.Roots)
+func (v Verifier) Verify(presented []*x509.Certificate, accept func([]*x509.Certificate) error) ([]*x509.Certificate, error) {
+	key := v.Cache.key(presented, v.Roots)
 
 	// The cache can only accept. A refusal falls through to path building,
 	// which may find a path that was not valid when the entry was made.
 	var tried [][]*x509.Certificate
 	var refusals []error
-	for _, path := range p.Cache.get(key) {
+	for _, path := range v.Cache.get(key) {
 		chain := path.resolve(presented)
-		if !validAt(chain, now) {
+		if !validAt(chain, v.Now) {
 			continue
 		}
 		err := accept(chain)
@@ -102,7 +59,7 @@ func (p Policy) verifyChain(presented []*x509.Certificate, accept func([]*x509.C
 		tried, refusals = append(tried, chain), append(refusals, err)
 	}
 
-	paths, err := buildPaths(presented, p.Roots, now)
+	paths, err := buildPaths(presented, v.Roots, v.Now)
 	if err != nil {
 		return nil, err
 	}
@@ -114,7 +71,7 @@ func (p Policy) verifyChain(presented []*x509.Certificate, accept func([]*x509.C
 		}); i >= 0 {
 			err = refusals[i] // CheckChain is not asked twice
 		} else if err = accept(chain); err == nil {
-			p.Cache.put(key, paths)
+			v.Cache.put(key, paths)
 			return chain, nil
 		}
 		if first == nil {
@@ -165,13 +122,13 @@ func buildPaths(presented []*x509.Certificate, roots *x509.CertPool, now time.Ti
 	}
 	chains, err := withoutOpaqueURIs(presented[0]).Verify(opts)
 	if invalid, ok := errors.AsType[x509.CertificateInvalidError](err); ok && invalid.Reason == x509.CANotAuthorizedForThisName {
-		return nil, fmt.Errorf("%w: %w", ErrNameConstraint, fault.Clipped(err))
+		return nil, fmt.Errorf("%w: %w", fault.ErrNameConstraint, fault.Clipped(err))
 	}
 	if roots == nil && errors.As(err, new(x509.UnknownAuthorityError)) {
-		return nil, fmt.Errorf("%w: %w; Policy.Roots is nil, so the system's roots were used", ErrUntrustedChain, fault.Clipped(err))
+		return nil, fmt.Errorf("%w: %w; Policy.Roots is nil, so the system's roots were used", fault.ErrUntrustedChain, fault.Clipped(err))
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrUntrustedChain, fault.Clipped(err))
+		return nil, fmt.Errorf("%w: %w", fault.ErrUntrustedChain, fault.Clipped(err))
 	}
 	paths := make([]path, len(chains))
 	for i, chain := range chains {

@@ -1,4 +1,4 @@
-package siptrust
+package chain
 
 import (
 	"crypto/x509"
@@ -9,44 +9,48 @@ import (
 	"github.com/siptrust/siptrust/internal/fault"
 )
 
-// ErrKeyUsage reports a chain whose extended key usage rules out the peer's role.
-var ErrKeyUsage = fault.ErrKeyUsage
-
 var (
 	oidExtKeyUsage = asn1.ObjectIdentifier{2, 5, 29, 37}
 	oidSIPDomain   = asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 3, 20} // RFC 5924, Section 4.1
 )
 
-// checkUsage applies RFC 5924, Section 5, to every certificate of the chain, as
+// Usage say what a chain must be for.
+type Usage struct {
+	Role              x509.ExtKeyUsage // serverAuth or clientAuth
+	ServerAuthClients bool             // serverAuth will do for either
+	RequireSIP        bool             // the leaf must list id-kp-sipDomain
+}
+
+// Check applies RFC 5924, Section 5, to every certificate of the chain, as
 // crypto/x509 does for the usages that it knows. It departs from that section
 // in taking the role's own usage as well: nearly all deployed certificates have
 // only that.
-func (p Policy) checkUsage(chain []*x509.Certificate, role x509.ExtKeyUsage) error {
-	if i := p.firstUnfit(chain, role); i >= 0 {
-		lenient, option := p, ""
-		if lenient.AllowServerAuthClients = true; lenient.firstUnfit(chain, role) < 0 {
+func (u Usage) Check(chain []*x509.Certificate) error {
+	if i := u.firstUnfit(chain); i >= 0 {
+		lenient, option := u, ""
+		if lenient.ServerAuthClients = true; lenient.firstUnfit(chain) < 0 {
 			option = fault.OptionServerAuth
 		}
 		return fmt.Errorf("%w: wanted %v, sipDomain or anyExtendedKeyUsage, but %s lists [%s]%s",
-			ErrKeyUsage, role, describe(chain, i), listUsages(chain[i]), fault.Hint(option))
+			fault.ErrKeyUsage, u.Role, describe(chain, i), listUsages(chain[i]), fault.Hint(option))
 	}
-	if p.RequireSIPUsage && !hasSIPUsage(chain[0]) {
+	if u.RequireSIP && !hasSIPUsage(chain[0]) {
 		return fmt.Errorf("%w: wanted sipDomain, but the leaf lists [%s]%s",
-			ErrKeyUsage, listUsages(chain[0]), fault.Hint(fault.OptionSIPUsage))
+			fault.ErrKeyUsage, listUsages(chain[0]), fault.Hint(fault.OptionSIPUsage))
 	}
 	return nil
 }
 
 // firstUnfit is the index of the first certificate that rules out the role, or -1.
-func (p Policy) firstUnfit(chain []*x509.Certificate, role x509.ExtKeyUsage) int {
+func (u Usage) firstUnfit(chain []*x509.Certificate) int {
 	return slices.IndexFunc(chain, func(cert *x509.Certificate) bool {
 		// The extension decides, not the slices: an empty list allows nothing.
 		if _, restricted := extension(cert, oidExtKeyUsage); !restricted {
 			return false
 		}
 		return !hasSIPUsage(cert) && !slices.ContainsFunc(cert.ExtKeyUsage, func(usage x509.ExtKeyUsage) bool {
-			return usage == role || usage == x509.ExtKeyUsageAny ||
-				usage == x509.ExtKeyUsageServerAuth && p.AllowServerAuthClients
+			return usage == u.Role || usage == x509.ExtKeyUsageAny ||
+				usage == x509.ExtKeyUsageServerAuth && u.ServerAuthClients
 		})
 	})
 }
