@@ -11,7 +11,7 @@ import (
 
 func TestNoAllocations(t *testing.T) {
 	dns, uri := root.Leaf("DNS:a.example", "DNS:b.example", "DNS:c.example"), root.Leaf("URI:sip:c.example")
-	offer, answer := sdp(c4+audio+ufrag+video+c6), sdp(audio+c4+video+c6)
+	offer, answer := sdpOf(c4+audio+ufrag+video+c6), sdpOf(audio+c4+video+c6)
 	authorize, peer := allow("c.example"), Peer{Identities: Identities(uri.Certificate)}
 	get, hello := testpki.Must(Policy{}.CertificateSelector(uri.TLS())), &tls.ClientHelloInfo{ServerName: "c.example"}
 	for name, run := range map[string]func() error{

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/sdp"
 )
 
 // ErrAnswerMismatch reports an SDP answer that does not fit its offer.
@@ -76,35 +77,10 @@ func CheckAnswer(offer, answer []byte, except ...Exception) error {
 			return fmt.Errorf("%w: there is no %v", ErrConfig, e)
 		}
 	}
-	if sameTypes(offer, answer) {
+	if sdp.SameTypes(offer, answer) {
 		return nil
 	}
 	return explainAnswer(offer, answer, allowed)
-}
-
-// sameTypes is the common case, in which no attribute needs reading. It walks
-// both bodies in step.
-func sameTypes(offer, answer []byte) bool {
-	var o, a sdpScanner
-	var offered, answered sdpSection
-	if o.start(offer, &offered) != nil || a.start(answer, &answered) != nil {
-		return false
-	}
-	offerDefault, answerDefault := offered.conn.addrType, answered.conn.addrType
-	for o.more && a.more {
-		if o.next(&offered) != nil || a.next(&answered) != nil ||
-			offered.conn.typeOr(offerDefault) != answered.conn.typeOr(answerDefault) {
-			return false
-		}
-	}
-	return o.more == a.more
-}
-
-func (c *sdpConnection) typeOr(inherited AddrType) AddrType {
-	if c.line == 0 {
-		return inherited
-	}
-	return c.addrType
 }
 
 func explainAnswer(offerSDP, answerSDP []byte, allowed Exception) error {

@@ -8,17 +8,17 @@ import (
 )
 
 func TestCheckAnswer(t *testing.T) {
-	require.NoError(t, CheckAnswer(sdp(c4+audio+video+c6), sdp(c6+audio+c4+video)))
-	require.NoError(t, CheckAnswer(sdp(c4), sdp(c6)))
+	require.NoError(t, CheckAnswer(sdpOf(c4+audio+video+c6), sdpOf(c6+audio+c4+video)))
+	require.NoError(t, CheckAnswer(sdpOf(c4), sdpOf(c6)))
 
-	err := CheckAnswer(sdp(c4+audio+video+c6), sdp(c4+audio+video))
+	err := CheckAnswer(sdpOf(c4+audio+video+c6), sdpOf(c4+audio+video))
 	requireVerdict(t, err, ErrAnswerMismatch, `stream 2 ("video") was offered as IP6 and answered as IP4`)
 	assert.Equal(t, &AnswerError{Index: 1, Media: "video", Offer: IP6, Answer: IP4}, err)
 
-	requireVerdict(t, CheckAnswer(sdp(c4+audio+video), sdp(c4+audio), ExceptRejected), ErrAnswerMismatch, `stream 2 ("video")`)
-	requireVerdict(t, CheckAnswer(sdp(c4), sdp(c4+audio)), ErrAnswerMismatch, `stream 1 ("audio")`)
-	require.ErrorIs(t, CheckAnswer(sdp(c4), sdp(c4), 8), ErrConfig)
-	require.NoError(t, CheckAnswer(sdp(c6+ufrag+audio+video), sdp(c4+audio+ufrag+"m=video 0"), ExceptICE|ExceptRejected))
+	requireVerdict(t, CheckAnswer(sdpOf(c4+audio+video), sdpOf(c4+audio), ExceptRejected), ErrAnswerMismatch, `stream 2 ("video")`)
+	requireVerdict(t, CheckAnswer(sdpOf(c4), sdpOf(c4+audio)), ErrAnswerMismatch, `stream 1 ("audio")`)
+	require.ErrorIs(t, CheckAnswer(sdpOf(c4), sdpOf(c4), 8), ErrConfig)
+	require.NoError(t, CheckAnswer(sdpOf(c6+ufrag+audio+video), sdpOf(c4+audio+ufrag+"m=video 0"), ExceptICE|ExceptRejected))
 }
 
 func TestExceptions(t *testing.T) {
@@ -50,10 +50,10 @@ func TestExceptions(t *testing.T) {
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			var refusal *AnswerError
-			require.ErrorAs(t, CheckAnswer(sdp(tt.offer), sdp(tt.answer)), &refusal)
+			require.ErrorAs(t, CheckAnswer(sdpOf(tt.offer), sdpOf(tt.answer)), &refusal)
 			assert.Equal(t, tt.want, refusal.Exception)
 			for _, e := range of(ExceptICE, ExceptAltc, ExceptRejected) {
-				if err := CheckAnswer(sdp(tt.offer), sdp(tt.answer), e); e == tt.want {
+				if err := CheckAnswer(sdpOf(tt.offer), sdpOf(tt.answer), e); e == tt.want {
 					require.NoError(t, err)
 					require.ErrorContains(t, refusal, e.String()+" would accept it")
 				} else {

@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/sdp"
 	"github.com/siptrust/siptrust/internal/syntax"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
@@ -144,7 +145,7 @@ func FuzzLocate(f *testing.F) {
 	})
 }
 
-// plainStreams is the twin of sdpScanner, for a body that it accepts.
+// plainStreams is the twin of sdp.Scanner, for a body that it accepts.
 func plainStreams(body string) (streams []Stream) {
 	trim := func(s string) string {
 		return strings.TrimFunc(s, func(r rune) bool { return syntax.IsPadding(r) || r == 0 || r == 0x1a })
@@ -178,11 +179,11 @@ func asciiLower(r rune) rune {
 
 func FuzzSDP(f *testing.F) {
 	for _, tt := range streamCases {
-		f.Add(sdp(tt.lines), sdp(c4+audio+video+c6))
-		f.Add(sdp(tt.lines+"|a=altc:1 IP6 ::1 9"), sdp(tt.lines))
+		f.Add(sdpOf(tt.lines), sdpOf(c4+audio+video+c6))
+		f.Add(sdpOf(tt.lines+"|a=altc:1 IP6 ::1 9"), sdpOf(tt.lines))
 	}
 	f.Fuzz(func(t *testing.T, offer, answer []byte) {
-		require.Equal(t, explainAnswer(offer, answer, 0) == nil, sameTypes(offer, answer))
+		require.Equal(t, explainAnswer(offer, answer, 0) == nil, sdp.SameTypes(offer, answer))
 		streams, err := Streams(offer)
 		_, faultsErr := SDPFaults(offer)
 		require.Equal(t, err, faultsErr)

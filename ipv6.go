@@ -8,6 +8,7 @@ import (
 	"strconv"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/sdp"
 	"github.com/siptrust/siptrust/internal/syntax"
 )
 
@@ -17,8 +18,8 @@ type AddrType uint8
 
 // The address types.
 const (
-	IP4 AddrType = iota + 1
-	IP6
+	IP4 AddrType = sdp.IP4
+	IP6 AddrType = sdp.IP6
 )
 
 // String returns "IP4", "IP6" or "none".

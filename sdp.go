@@ -6,8 +6,13 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/sdp"
 	"github.com/siptrust/siptrust/internal/syntax"
 )
+
+// ErrMalformedSDP reports a body whose streams or address types cannot be told.
+var ErrMalformedSDP = fault.ErrMalformedSDP
 
 // A Stream is one m= section of an SDP body, with the c= line that applies to it.
 type Stream struct {
@@ -59,21 +64,21 @@ type sdpStream struct {
 	staleAltc               bool
 }
 
-func parseSDP(sdp []byte) (body sdpBody, err error) {
+func parseSDP(text []byte) (body sdpBody, err error) {
 	var (
-		scanner sdpScanner
-		section sdpSection
+		scanner sdp.Scanner
+		section sdp.Section
 		bundles = map[string]int{} // from a mid to its group, counted from 1
 	)
-	if err := scanner.start(sdp, &section); err != nil {
+	if err := scanner.Start(text, &section); err != nil {
 		return sdpBody{}, err
 	}
 	body.session.read(&section, bundles)
 	inherited := body.session
 	// Streams are large, so regrowing a long list would cost more than reading it.
-	body.streams = make([]sdpStream, 0, bytes.Count(sdp, []byte("\nm=")))
-	for scanner.more {
-		if err := scanner.next(&section); err != nil {
+	body.streams = make([]sdpStream, 0, bytes.Count(text, []byte("\nm=")))
+	for scanner.More {
+		if err := scanner.Next(&section); err != nil {
 			return sdpBody{}, err
 		}
 		stream := sdpStream{connLine: inherited.connLine,
@@ -97,19 +102,19 @@ func parseSDP(sdp []byte) (body sdpBody, err error) {
 }
 
 // read fills s from a section, and bundles too unless that is nil.
-func (s *sdpStream) read(section *sdpSection, bundles map[string]int) {
-	s.line, s.Media, s.Port = section.line, string(section.media), section.port
-	if conn := section.conn; conn.line > 0 {
-		s.Address, _, _ = strings.Cut(string(conn.address), "/")
-		s.connLine, s.Type, s.Addr = conn.line, conn.addrType, sdpLiteral(s.Address)
+func (s *sdpStream) read(section *sdp.Section, bundles map[string]int) {
+	s.line, s.Media, s.Port = section.Line, string(section.Media), section.Port
+	if conn := section.Conn; conn.Line > 0 {
+		s.Address, _, _ = strings.Cut(string(conn.Address), "/")
+		s.connLine, s.Type, s.Addr = conn.Line, AddrType(conn.AddrType), sdp.Literal(s.Address)
 	}
 	group := 0
-	for line := range bytes.Lines(section.text) {
-		attribute, ok := bytes.CutPrefix(trimSDPLine(line), []byte("a="))
+	for line := range bytes.Lines(section.Text) {
+		attribute, ok := bytes.CutPrefix(sdp.TrimLine(line), []byte("a="))
 		if !ok {
 			continue
 		}
-		switch name, value, _ := bytes.Cut(skipBlanks(attribute), []byte(":")); {
+		switch name, value, _ := bytes.Cut(sdp.SkipBlanks(attribute), []byte(":")); {
 		case syntax.EqualFold(name, "ice-ufrag"):
 			s.ICE = true
 		case syntax.EqualFold(name, "ice-mismatch"):
@@ -117,7 +122,7 @@ func (s *sdpStream) read(section *sdpSection, bundles map[string]int) {
 		case syntax.EqualFold(name, "bundle-only"):
 			s.bundleOnly = true
 		case syntax.EqualFold(name, "mid"):
-			s.mid = string(skipBlanks(value))
+			s.mid = string(sdp.SkipBlanks(value))
 		case syntax.EqualFold(name, "candidate"):
 			s.readCandidate(strings.Fields(string(value)))
 		case syntax.EqualFold(name, "altc"):
@@ -139,7 +144,7 @@ func (s *sdpStream) readCandidate(fields []string) {
 	if len(fields) < 5 {
 		return
 	}
-	if t := typeOf(sdpLiteral(fields[4])); t != 0 && !slices.Contains(s.CandidateTypes, t) {
+	if t := typeOf(sdp.Literal(fields[4])); t != 0 && !slices.Contains(s.CandidateTypes, t) {
 		s.CandidateTypes = append(s.CandidateTypes, t)
 		slices.Sort(s.CandidateTypes)
 	}
@@ -152,20 +157,14 @@ func (s *sdpStream) readAltc(fields []string) {
 	if len(fields) < 4 {
 		return
 	}
-	t := parseAddrType([]byte(fields[1]))
-	port, ok := parseSDPPort([]byte(fields[3]))
+	t := AddrType(sdp.ParseAddrType([]byte(fields[1])))
+	port, ok := sdp.ParsePort([]byte(fields[3]))
 	if t == 0 || !ok {
 		return
 	}
 	s.altc[t] = true
-	sameAddress := strings.EqualFold(fields[2], s.Address) || s.Addr.IsValid() && sdpLiteral(fields[2]) == s.Addr
+	sameAddress := strings.EqualFold(fields[2], s.Address) || s.Addr.IsValid() && sdp.Literal(fields[2]) == s.Addr
 	if t == s.Type && (port != s.Port || !sameAddress) {
 		s.staleAltc = true
 	}
-}
-
-// sdpLiteral reads an IP address, even in the brackets that SDP does not have.
-func sdpLiteral(address string) netip.Addr {
-	addr, _ := netip.ParseAddr(strings.TrimSuffix(strings.TrimPrefix(address, "["), "]")) // invalid for a name
-	return addr
 }

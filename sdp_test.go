@@ -11,11 +11,12 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/siptrust/siptrust/internal/sdp"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
-// sdp builds a body from lines that are separated by "|".
-func sdp(lines string) []byte {
+// sdpOf builds a body from lines that are separated by "|".
+func sdpOf(lines string) []byte {
 	return []byte("v=0\r\n" + strings.ReplaceAll(lines, "|", "\r\n") + "\r\n")
 }
 
@@ -56,7 +57,7 @@ var streamCases = []struct {
 func TestStreams(t *testing.T) {
 	for _, tt := range streamCases {
 		t.Run(tt.name, func(t *testing.T) {
-			got, err := Streams(sdp(tt.lines))
+			got, err := Streams(sdpOf(tt.lines))
 			require.NoError(t, err)
 			assert.Equal(t, tt.want, got)
 		})
@@ -81,16 +82,16 @@ func TestStreamsRefuses(t *testing.T) {
 		audio + "v=0|" + audio:                 "another body",
 		"s=-\r" + audio:                        "CR with no LF",
 	} {
-		got, err := Streams(sdp(lines))
+		got, err := Streams(sdpOf(lines))
 		requireVerdict(t, err, ErrMalformedSDP, says)
 		assert.Nil(t, got)
-		requireVerdict(t, CheckAnswer(sdp(lines), sdp(lines)), ErrMalformedSDP, "in the offer", says)
+		requireVerdict(t, CheckAnswer(sdpOf(lines), sdpOf(lines)), ErrMalformedSDP, "in the offer", says)
 	}
-	requireVerdict(t, CheckAnswer(sdp(audio), nil), ErrMalformedSDP, "in the answer", "empty")
+	requireVerdict(t, CheckAnswer(sdpOf(audio), nil), ErrMalformedSDP, "in the answer", "empty")
 }
 
 func TestSDPAsPeopleSaveIt(t *testing.T) {
-	clean := string(sdp("s=Büro|" + ufrag + c4 + audio + video + c6))
+	clean := string(sdpOf("s=Büro|" + ufrag + c4 + audio + video + c6))
 	want := testpki.Must(Streams([]byte(clean)))
 	lines := func(end string) string { return strings.ReplaceAll(clean, "\r\n", end) }
 	wide := func(order binary.ByteOrder, bom string) string {
@@ -123,7 +124,7 @@ func TestSDPAsPeopleSaveIt(t *testing.T) {
 			}
 			require.NoError(t, err)
 			assert.Equal(t, want, got)
-			assert.True(t, sameTypes([]byte(clean), []byte(tt.saved)))
+			assert.True(t, sdp.SameTypes([]byte(clean), []byte(tt.saved)))
 		})
 	}
 }
@@ -144,7 +145,7 @@ func TestSDPFaults(t *testing.T) {
 		{"unspecified for one stream outside ICE", none + audio + ufrag + video, []SDPFault{{SDPUnspecifiedIPv6, 2}}},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
-			got, err := SDPFaults(sdp(tt.lines))
+			got, err := SDPFaults(sdpOf(tt.lines))
 			require.NoError(t, err)
 			assert.Equal(t, tt.want, got)
 			assert.NotContains(t, fmt.Sprint(got), "SDPFaultKind")
@@ -160,7 +161,7 @@ func TestUnspecified(t *testing.T) {
 		"IP6 hold.invalid": true, "IP6 Hold.INVALID.": true, "IP6 invalid": true,
 		"IP6 ::1": false, "IP4 192.0.2.1": false, "IP6 notinvalid": false, "IP6 invalid.example": false,
 	} {
-		assert.Equal(t, want, testpki.Must(Streams(sdp(audio + "c=IN " + line)))[0].Unspecified(), line)
+		assert.Equal(t, want, testpki.Must(Streams(sdpOf(audio + "c=IN " + line)))[0].Unspecified(), line)
 	}
 	assert.False(t, Stream{}.Unspecified())
 }
@@ -173,7 +174,7 @@ func TestSDPConnectionLine(t *testing.T) {
 		got, err := SDPConnectionLine(ip(addr))
 		require.NoError(t, err)
 		assert.Equal(t, want, got)
-		assert.Empty(t, testpki.Must(SDPFaults(sdp(audio+got))))
+		assert.Empty(t, testpki.Must(SDPFaults(sdpOf(audio+got))))
 	}
 	for _, addr := range of(netip.Addr{}, ip("233.252.0.1")) {
 		_, err := SDPConnectionLine(addr)
@@ -198,7 +199,7 @@ func TestAnswerAddr(t *testing.T) {
 			for addr := range strings.FieldsSeq(tt.own) {
 				own = append(own, ip(addr))
 			}
-			got, err := testpki.Must(Streams(sdp(audio + "c=IN " + tt.offered)))[0].AnswerAddr(own...)
+			got, err := testpki.Must(Streams(sdpOf(audio + "c=IN " + tt.offered)))[0].AnswerAddr(own...)
 			if tt.want == "" {
 				require.ErrorIs(t, err, ErrNeedsMediaRelay)
 			} else {

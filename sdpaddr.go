@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/sdp"
 	"github.com/siptrust/siptrust/internal/syntax"
 )
 
@@ -36,7 +37,7 @@ func SDPConnectionLine(addr netip.Addr) (string, error) {
 // 0.0.0.0, :: in any spelling, or a name under .invalid.
 func (s Stream) Unspecified() bool {
 	name := strings.ToLower(strings.TrimSuffix(s.Address, "."))
-	return syntax.CanonicalAddr(sdpLiteral(s.Address)).IsUnspecified() || strings.HasSuffix("."+name, ".invalid")
+	return syntax.CanonicalAddr(sdp.Literal(s.Address)).IsUnspecified() || strings.HasSuffix("."+name, ".invalid")
 }
 
 // AnswerAddr chooses the address with which to answer an offered stream: the
@@ -50,41 +51,10 @@ func (s Stream) AnswerAddr(own ...netip.Addr) (netip.Addr, error) {
 	if s.Type == 0 {
 		return netip.Addr{}, fmt.Errorf("%w: the %s stream has no c= line of type IP4 or IP6", ErrMalformedSDP, fault.Quote(s.Media))
 	}
-	var fallback netip.Addr
-	for _, addr := range own {
-		switch addr = syntax.CanonicalAddr(addr); {
-		case typeOf(addr) != s.Type || !syntax.IsUnicast(addr):
-		case scopeOf(addr) == scopeOf(s.Addr):
-			return addr, nil
-		case !fallback.IsValid() && scopeOf(addr) >= min(scopeOf(s.Addr), scopePrivate):
-			fallback = addr
-		}
-	}
-	if !fallback.IsValid() {
-		return fallback, fmt.Errorf("%w: the %s stream is offered at the %v address %s, which none of [%s] can reach",
+	addr := sdp.Nearest(s.Addr, s.Type == IP4, own)
+	if !addr.IsValid() || typeOf(addr) != s.Type {
+		return netip.Addr{}, fmt.Errorf("%w: the %s stream is offered at the %v address %s, which none of [%s] can reach",
 			ErrNeedsMediaRelay, fault.Quote(s.Media), s.Type, fault.Quote(s.Address), fault.ListSome(own, netip.Addr.String))
 	}
-	return fallback, nil
-}
-
-// A scope grows with the reach of an address.
-type scope uint8
-
-const (
-	scopeLoopback scope = iota
-	scopeLink
-	scopePrivate // which NAT may carry further
-	scopeGlobal
-)
-
-func scopeOf(addr netip.Addr) scope {
-	switch {
-	case addr.IsLoopback():
-		return scopeLoopback
-	case addr.IsLinkLocalUnicast():
-		return scopeLink
-	case addr.IsPrivate():
-		return scopePrivate
-	}
-	return scopeGlobal
+	return addr, nil
 }

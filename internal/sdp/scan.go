@@ -1,4 +1,5 @@
-package siptrust
+// Package sdp scans the lines of an SDP body that bear on addresses.
+package sdp
 
 import (
 	"bytes"
@@ -8,43 +9,47 @@ import (
 	"github.com/siptrust/siptrust/internal/syntax"
 )
 
-// ErrMalformedSDP reports a body whose streams or address types cannot be told.
-var ErrMalformedSDP = fault.ErrMalformedSDP
-
 // Every stream can share one address, so work on it must be bounded.
-const maxSDPAddress = 300
+const maxAddress = 300
 
-// An sdpSection is the session part of a body, or one m= line with what follows
-// it. Its slices point into the body.
-type sdpSection struct {
-	line  int // of the m= line
-	media []byte
-	port  int
-	conn  sdpConnection // its own first c= line
-	text  []byte        // all of its lines
+// The address types, numbered as the root package's AddrType. Zero is neither.
+const (
+	IP4 = iota + 1
+	IP6
+)
+
+// A Section is the session part of a body, or one m= line with what follows it.
+// Its slices point into the body.
+type Section struct {
+	Line  int // of the m= line
+	Media []byte
+	Port  int
+	Conn  Connection // its own first c= line
+	Text  []byte     // all of its lines
 }
 
-type sdpConnection struct {
-	line     int // 0 if there is none
-	addrType AddrType
-	address  []byte
+// A Connection is a c= line.
+type Connection struct {
+	Line     int // 0 if there is none
+	AddrType uint8
+	Address  []byte
 }
 
-// An sdpScanner reads a body a section at a time. It looks into v=, m= and c=
+// A Scanner reads a body a section at a time. It looks into v=, m= and c=
 // lines only, and does not allocate.
-type sdpScanner struct {
+type Scanner struct {
 	body    []byte
 	pos     int
 	line    int
 	crlfs   int    // lines that ended in CRLF
 	pending []byte // the value of the m= line that ended the last section
-	more    bool   // whether there is one
+	More    bool   // whether there is one
 
 	sawVersion, sawSDP bool
 }
 
-// start reads the session part.
-func (s *sdpScanner) start(body []byte, session *sdpSection) error {
+// Start reads the session part.
+func (s *Scanner) Start(body []byte, session *Section) error {
 	if len(body) > fault.MaxSDPSize {
 		return fault.TooLarge("an SDP body", len(body), fault.MaxSDPSize)
 	}
@@ -52,19 +57,19 @@ func (s *sdpScanner) start(body []byte, session *sdpSection) error {
 	return s.readLines(session)
 }
 
-// next reads a media section. Call it only while s.more is set.
-func (s *sdpScanner) next(section *sdpSection) error {
+// Next reads a media section. Call it only while s.More is set.
+func (s *Scanner) Next(section *Section) error {
 	media, rest := cutField(s.pending)
-	port, ok := parseSDPPort(rest)
+	port, ok := ParsePort(rest)
 	if !ok {
 		return s.fail("an m= line needs a media type, and a port from 0 to 65535")
 	}
-	section.line, section.media, section.port = s.line, media, port
+	section.Line, section.Media, section.Port = s.line, media, port
 	return s.readLines(section)
 }
 
-func (s *sdpScanner) readLines(section *sdpSection) error {
-	section.conn.line, section.conn.addrType = 0, 0
+func (s *Scanner) readLines(section *Section) error {
+	section.Conn.Line, section.Conn.AddrType = 0, 0
 	body, start := s.body, s.pos
 	for pos := start; pos < len(body); {
 		line := body[pos:]
@@ -79,7 +84,7 @@ func (s *sdpScanner) readLines(section *sdpSection) error {
 			s.crlfs++
 		}
 		if len(line) < 2 || line[1] != '=' || line[0] < 'a' {
-			if line = trimSDPLine(line); len(line) < 2 {
+			if line = TrimLine(line); len(line) < 2 {
 				continue
 			}
 			if kind := line[0] | 0x20; (kind == 'm' || kind == 'c') && (line[0] != kind || line[1] != '=') &&
@@ -92,11 +97,11 @@ func (s *sdpScanner) readLines(section *sdpSection) error {
 		}
 		switch line[0] {
 		case 'm':
-			s.pos, s.pending, s.more, s.sawSDP = pos, trimSDPLine(line[2:]), true, true
-			section.text = body[start:pos]
+			s.pos, s.pending, s.More, s.sawSDP = pos, TrimLine(line[2:]), true, true
+			section.Text = body[start:pos]
 			return nil
 		case 'c':
-			if err := s.readConnection(trimSDPLine(line[2:]), &section.conn); err != nil {
+			if err := s.readConnection(TrimLine(line[2:]), &section.Conn); err != nil {
 				return err
 			}
 		case 'v':
@@ -105,7 +110,7 @@ func (s *sdpScanner) readLines(section *sdpSection) error {
 			}
 		}
 	}
-	s.more, section.text = false, body[start:]
+	s.More, section.Text = false, body[start:]
 	// Parsers differ on whether a lone CR ends a line, so one could hide an m= line.
 	if !s.sawSDP || bytes.Count(body, []byte{'\r'}) != s.crlfs {
 		return s.failBody()
@@ -114,30 +119,30 @@ func (s *sdpScanner) readLines(section *sdpSection) error {
 }
 
 // readVersion catches bodies that would otherwise pass with the wrong streams.
-func (s *sdpScanner) readVersion(version []byte) error {
+func (s *Scanner) readVersion(version []byte) error {
 	if s.sawVersion {
 		return s.fail("a second v= line starts another body")
 	}
-	if len(version) > 1 && len(trimSDPLine(version)) > 1 {
+	if len(version) > 1 && len(TrimLine(version)) > 1 {
 		return s.fail("the v= line holds more than a version; the line breaks may be lost or escaped")
 	}
 	s.sawVersion, s.sawSDP = true, true
 	return nil
 }
 
-func (s *sdpScanner) readConnection(value []byte, conn *sdpConnection) error {
-	var addrType AddrType
+func (s *Scanner) readConnection(value []byte, conn *Connection) error {
+	var addrType uint8
 	var rest []byte
 	switch {
 	case len(value) > 7 && string(value[:7]) == "IN IP4 ":
-		addrType, rest = IP4, skipBlanks(value[7:])
+		addrType, rest = IP4, SkipBlanks(value[7:])
 	case len(value) > 7 && string(value[:7]) == "IN IP6 ":
-		addrType, rest = IP6, skipBlanks(value[7:])
+		addrType, rest = IP6, SkipBlanks(value[7:])
 	default:
 		var network, name []byte
 		network, rest = cutField(value)
 		name, rest = cutField(rest)
-		if addrType = parseAddrType(name); !syntax.EqualFold(network, "in") {
+		if addrType = ParseAddrType(name); !syntax.EqualFold(network, "in") {
 			addrType = 0 // such as a PSTN circuit
 		} else if addrType == 0 {
 			return s.fail("the address type in a c= line must be IP4 or IP6")
@@ -146,34 +151,34 @@ func (s *sdpScanner) readConnection(value []byte, conn *sdpConnection) error {
 	switch {
 	case len(rest) == 0 || bytes.IndexByte(rest, ' ') >= 0 || bytes.IndexByte(rest, '\t') >= 0:
 		return s.fail("a c= line has three fields: the network type, the address type and the address")
-	case len(rest) > maxSDPAddress:
+	case len(rest) > maxAddress:
 		return s.fail("the address in a c= line is longer than any host")
-	case conn.line == 0:
-		conn.line, conn.addrType, conn.address = s.line, addrType, rest
-	case conn.addrType != addrType: // several of one type are layered multicast
+	case conn.Line == 0:
+		conn.Line, conn.AddrType, conn.Address = s.line, addrType, rest
+	case conn.AddrType != addrType: // several of one type are layered multicast
 		return s.fail("two c= lines of one section differ in address type")
 	}
 	s.sawSDP = true
 	return nil
 }
 
-func (s *sdpScanner) fail(problem string) error {
+func (s *Scanner) fail(problem string) error {
 	if cause := encodingFault(s.body); cause != "" {
-		return fmt.Errorf("%w: %s", ErrMalformedSDP, cause)
+		return fmt.Errorf("%w: %s", fault.ErrMalformedSDP, cause)
 	}
-	return fmt.Errorf("%w: line %d: %s", ErrMalformedSDP, s.line, problem)
+	return fmt.Errorf("%w: line %d: %s", fault.ErrMalformedSDP, s.line, problem)
 }
 
-func (s *sdpScanner) failBody() error {
+func (s *Scanner) failBody() error {
 	cause := encodingFault(s.body)
 	switch {
 	case cause != "":
-	case len(trimSDPLine(s.body)) == 0:
+	case len(TrimLine(s.body)) == 0:
 		cause = "the body is empty"
 	default:
 		cause = "the body has no v=, m= or c= line"
 	}
-	return fmt.Errorf("%w: %s", ErrMalformedSDP, cause)
+	return fmt.Errorf("%w: %s", fault.ErrMalformedSDP, cause)
 }
 
 // encodingFault names a fault in how a body was saved, which explains any other.
@@ -189,15 +194,16 @@ func encodingFault(body []byte) string {
 	return ""
 }
 
-// trimSDPLine also drops the NUL and the Ctrl-Z that end some files.
-func trimSDPLine(line []byte) []byte {
+// TrimLine drops padding, and the NUL and the Ctrl-Z that end some files.
+func TrimLine(line []byte) []byte {
 	if n := len(line); n > 0 && syntax.IsGraphicASCII(line[0]) && syntax.IsGraphicASCII(line[n-1]) {
 		return line
 	}
 	return bytes.TrimFunc(line, func(r rune) bool { return syntax.IsPadding(r) || r == 0 || r == 0x1a })
 }
 
-func skipBlanks(b []byte) []byte {
+// SkipBlanks drops leading spaces and tabs.
+func SkipBlanks(b []byte) []byte {
 	for len(b) > 0 && (b[0] == ' ' || b[0] == '\t') {
 		b = b[1:]
 	}
@@ -208,14 +214,14 @@ func skipBlanks(b []byte) []byte {
 func cutField(b []byte) (field, rest []byte) {
 	for i, c := range b {
 		if c == ' ' || c == '\t' {
-			return b[:i], skipBlanks(b[i+1:])
+			return b[:i], SkipBlanks(b[i+1:])
 		}
 	}
 	return b, nil
 }
 
-// parseSDPPort reads the port at the start of b, which "/count" may follow.
-func parseSDPPort(b []byte) (port int, ok bool) {
+// ParsePort reads the port at the start of b, which "/count" may follow.
+func ParsePort(b []byte) (port int, ok bool) {
 	for i, c := range b {
 		if c-'0' > 9 {
 			return port, i > 0 && (c == ' ' || c == '\t' || c == '/')
@@ -227,7 +233,8 @@ func parseSDPPort(b []byte) (port int, ok bool) {
 	return port, len(b) > 0
 }
 
-func parseAddrType(name []byte) AddrType {
+// ParseAddrType reads "IP4" or "IP6" in any case, and returns 0 for anything else.
+func ParseAddrType(name []byte) uint8 {
 	switch {
 	case syntax.EqualFold(name, "ip4"):
 		return IP4
@@ -235,4 +242,29 @@ func parseAddrType(name []byte) AddrType {
 		return IP6
 	}
 	return 0
+}
+
+// SameTypes reports whether two bodies can be read, and have the same address
+// type in each stream. It walks them in step, and reads no attribute.
+func SameTypes(offer, answer []byte) bool {
+	var o, a Scanner
+	var offered, answered Section
+	if o.Start(offer, &offered) != nil || a.Start(answer, &answered) != nil {
+		return false
+	}
+	offerDefault, answerDefault := offered.Conn.AddrType, answered.Conn.AddrType
+	for o.More && a.More {
+		if o.Next(&offered) != nil || a.Next(&answered) != nil ||
+			offered.Conn.typeOr(offerDefault) != answered.Conn.typeOr(answerDefault) {
+			return false
+		}
+	}
+	return o.More == a.More
+}
+
+func (c *Connection) typeOr(inherited uint8) uint8 {
+	if c.Line == 0 {
+		return inherited
+	}
+	return c.AddrType
 }
