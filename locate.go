@@ -5,10 +5,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"slices"
+	"strings"
 
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/locate"
 	"github.com/siptrust/siptrust/internal/syntax"
 )
 
@@ -21,6 +24,30 @@ var (
 	// help. It wraps the resolver's or the context's error.
 	ErrLookupFailed = fault.ErrLookupFailed
 )
+
+// A Resolver looks up SRV and address records, as [*net.Resolver] does. It
+// returns each in the order to try them. For a name with no such records it
+// returns none, or a [*net.DNSError] with IsNotFound set.
+//
+// A name with a dot in it is passed with a trailing dot, so that no search
+// domain is added.
+type Resolver interface {
+	LookupSRV(ctx context.Context, service, proto, name string) (cname string, records []*net.SRV, err error)
+	LookupNetIP(ctx context.Context, network, host string) ([]netip.Addr, error)
+}
+
+// A NAPTRResolver is a [Resolver] that also looks up NAPTR records, in any
+// order. A [Locator] uses them if its Resolver is one.
+type NAPTRResolver interface {
+	Resolver
+	LookupNAPTR(ctx context.Context, name string) ([]NAPTR, error)
+}
+
+// A NAPTR is a DNS record that names a domain's SRV records for one transport.
+type NAPTR struct {
+	Order, Preference                   uint16
+	Flags, Service, Regexp, Replacement string
+}
 
 // A Target is one place to send a request.
 type Target struct {
@@ -59,7 +86,25 @@ type Locator struct {
 // that ctx has left. It stops at 64 lookups or 256 targets; a host's addresses
 // are one lookup, of up to three calls. The result is at least one target, or an
 // error such as [ErrNoSIPServer] or [ErrLookupFailed].
-func (l Locator) Locate(ctx context.Context, uri string) ([]Target, error) {
+func (l Locator) Locate(ctx context.Context, uri string) (targets []Target, err error) {
+	query, err := l.query(ctx, uri)
+	if err != nil {
+		return nil, err
+	}
+	query.Walk(ctx, func(found locate.Target[Transport], failure error) bool {
+		if err = failure; err == nil {
+			targets = append(targets, Target{found.Addr, found.Transport, query.Domain})
+		}
+		return true
+	})
+	if len(targets) == 0 || err != nil && errors.Is(ctx.Err(), context.Canceled) {
+		return nil, err
+	}
+	return targets, nil
+}
+
+// query turns a URI into what DNS is asked.
+func (l Locator) query(ctx context.Context, uri string) (*locate.Query[Transport], error) {
 	if len(l.Transports) == 0 {
 		l.Transports = []Transport{TLS, TCP, UDP}
 	}
@@ -87,20 +132,46 @@ func (l Locator) Locate(ctx context.Context, uri string) ([]Target, error) {
 		return nil, fmt.Errorf("%w for %s: it needs %v, which is not in Locator.Transports", ErrNoSIPServer, fault.Quote(u.Host.Text), transport)
 	}
 
-	s := search{Locator: l, domain: u.Host.Text, seen: map[Target]bool{}, addresses: map[string][]netip.Addr{}}
-	switch port := cmp.Or(u.Port, transports[transport].port); {
+	query := &locate.Query[Transport]{Resolver: l.Resolver, Domain: u.Host.Text, Host: contact,
+		Network: [...]string{"ip", IP4: "ip4", IP6: "ip6"}[l.Family], Fallback: transport.serviceAt(contact.Text)}
+	query.Fallback.Port = cmp.Or(u.Port, query.Fallback.Port)
+	switch {
 	case contact.Addr.IsValid():
-		s.add([]netip.Addr{contact.Addr}, port, transport)
 	case l.Resolver == nil:
 		return nil, fmt.Errorf("%w: Locator.Resolver is nil; net.DefaultResolver is the system's", ErrConfig)
-	case u.Port != 0:
-		s.addHost(ctx, contact.Text, port, transport)
-	default:
+	case u.Port == 0:
+		for _, t := range l.Transports {
+			query.Services = append(query.Services, t.serviceAt(contact.Text))
+		}
 		// A sips: URI fixes the transport, but NAPTR can still move its SRV name.
 		named, _ := u.Param("transport")
-		s.addDomain(ctx, contact.Text, transport, named == "")
+		if resolver, ok := l.Resolver.(NAPTRResolver); ok && named == "" {
+			query.NAPTR = func(ctx context.Context, name string) ([]locate.Service[Transport], error) {
+				records, err := resolver.LookupNAPTR(ctx, name)
+				return l.servicesOf(records), err
+			}
+		}
 	}
-	return s.result(ctx)
+	return query, nil
+}
+
+func (t Transport) serviceAt(domain string) locate.Service[Transport] {
+	spelling := transports[t]
+	return locate.Service[Transport]{Transport: t, Port: spelling.port, SRVService: spelling.service, SRVProto: spelling.proto, SRVName: domain}
+}
+
+// servicesOf keeps the records that the caller can use, best first.
+func (l Locator) servicesOf(records []NAPTR) (services []locate.Service[Transport]) {
+	for _, record := range slices.SortedStableFunc(slices.Values(records), func(a, b NAPTR) int {
+		return cmp.Or(cmp.Compare(a.Order, b.Order), cmp.Compare(a.Preference, b.Preference))
+	}) {
+		i := slices.IndexFunc(l.Transports, func(t Transport) bool { return syntax.EqualFold(record.Service, transports[t].naptr) })
+		if i >= 0 && syntax.EqualFold(record.Flags, "s") && record.Regexp == "" && strings.Trim(record.Replacement, ".") != "" {
+			t := l.Transports[i]
+			services = append(services, locate.Service[Transport]{Transport: t, Port: transports[t].port, SRVName: record.Replacement})
+		}
+	}
+	return services
 }
 
 func (l Locator) defaultTransport() Transport {

@@ -226,7 +226,7 @@ func TestLocateBoundsItsWork(t *testing.T) {
 		z[fmt.Sprintf("%d.example.", i)] = fmt.Sprintf("2001:db8::%d", i)
 		z["_sips._tcp.ports.example."] += fmt.Sprintf("0.example.:%d ", i+1)
 	}
-	for uri, want := range map[string]int{"sips:names.example": maxLookups - 1, "sips:ports.example": maxTargets} {
+	for uri, want := range map[string]int{"sips:names.example": 64 - 1, "sips:ports.example": 256} {
 		targets, err := Locator{Resolver: z}.Locate(t.Context(), uri)
 		require.NoError(t, err)
 		assert.Len(t, targets, want)
