@@ -4,6 +4,7 @@ linters:
   default: standard
   enable:
     - bodyclose
+    - depguard
     - errorlint
     - gosec
     - nilerr
@@ -13,6 +14,60 @@ linters:
     - unparam
     - usetesting
   settings:
+    # Imports point down only: see docs/architecture.md.
+    depguard:
+      rules:
+        root:
+          list-mode: strict
+          files: ["${config-path}/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/siptrust/siptrust/internal/chain
+            - github.com/siptrust/siptrust/internal/crl
+            - github.com/siptrust/siptrust/internal/fault
+            - github.com/siptrust/siptrust/internal/locate
+            - github.com/siptrust/siptrust/internal/sdp
+            - github.com/siptrust/siptrust/internal/session
+            - github.com/siptrust/siptrust/internal/syntax
+        machinery:
+          list-mode: strict
+          files: ["**/internal/chain/*.go", "**/internal/locate/*.go", "**/internal/sdp/*.go", "**/internal/session/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/siptrust/siptrust/internal/cache
+            - github.com/siptrust/siptrust/internal/fault
+            - github.com/siptrust/siptrust/internal/syntax
+        crl:
+          list-mode: strict
+          files: ["**/internal/crl/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/siptrust/siptrust/internal/cache
+            - github.com/siptrust/siptrust/internal/fault
+            - github.com/siptrust/siptrust/internal/syntax
+            - golang.org/x/crypto/cryptobyte
+        syntax:
+          list-mode: strict
+          files: ["**/internal/syntax/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/siptrust/siptrust/internal/fault
+            - golang.org/x/net/idna
+        ground:
+          list-mode: strict
+          files: ["**/internal/cache/*.go", "**/internal/fault/*.go", "!$test"]
+          allow:
+            - $gostd
+        accesstoken:
+          list-mode: strict
+          files: ["**/accesstoken/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/siptrust/siptrust$
+            - github.com/siptrust/siptrust/internal/cache
+            - github.com/siptrust/siptrust/internal/fault
+            - github.com/siptrust/siptrust/internal/syntax
+            - github.com/go-jose/go-jose/v4
     errcheck:
       # Nothing is buffered behind these, so a failed Close loses nothing.
       exclude-functions:

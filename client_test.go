@@ -1,4 +1,4 @@
-package siptrust
+package siptrust_test
 
 import (
 	"crypto/tls"
@@ -12,8 +12,10 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/internal/testbed/loopback"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/verdict"
 )
 
 func TestClientHandshake(t *testing.T) {
@@ -22,40 +24,40 @@ func TestClientHandshake(t *testing.T) {
 		c.ExtraExtensions = of(pkix.Extension{Id: oidSubjectAltName, Value: testpki.Must(asn1.Marshal(of(registeredID)))})
 	}})
 	caWithName := root.Issue(testpki.Spec{Names: of("CN:CA", "URI:sip:b.example", "DNS:b.example"), CA: true})
-	wildcards := Policy{AllowWildcards: true}
-	tomorrow := Policy{Now: func() time.Time { return time.Now().Add(48 * time.Hour) }}
+	wildcards := siptrust.Policy{AllowWildcards: true}
+	tomorrow := siptrust.Policy{Now: func() time.Time { return time.Now().Add(48 * time.Hour) }}
 
 	for _, tt := range []struct {
 		name   string
 		cert   *testpki.Cert
-		policy Policy
+		policy siptrust.Policy
 		aus    string
 		want   error
 		says   []string
 	}{
-		{"URI only", root.Leaf("URI:sip:example.com"), Policy{}, "sips:alice@example.com", nil, nil},
-		{"wildcard", root.Leaf("DNS:*.pstn.example.com"), Policy{}, "t1.pstn.example.com", ErrDomainMismatch, of("AllowWildcards")},
+		{"URI only", root.Leaf("URI:sip:example.com"), siptrust.Policy{}, "sips:alice@example.com", nil, nil},
+		{"wildcard", root.Leaf("DNS:*.pstn.example.com"), siptrust.Policy{}, "t1.pstn.example.com", siptrust.ErrDomainMismatch, of("AllowWildcards")},
 		{"wildcard allowed", root.Leaf("DNS:*.pstn.example.com"), wildcards, "t1.pstn.example.com", nil, nil},
-		{"wildcard for two labels", root.Leaf("DNS:*.example.com"), wildcards, "a.b.example.com", ErrDomainMismatch, nil},
-		{"wildcard for no label", root.Leaf("DNS:*.example.com"), wildcards, "example.com", ErrDomainMismatch, nil},
-		{"the SRV target", root.Leaf("DNS:sip1.example.com"), Policy{}, "example.com", ErrDomainMismatch, of(`wanted "example.com"`, `found "sip1.example.com"`)},
-		{"a user", root.Leaf("URI:sip:alice@example.com"), Policy{}, "example.com", ErrNoIdentity, of("a user, not a domain")},
-		{"a user that net/url cuts", root.Leaf("URI:sip:example.com?@evil.example"), Policy{}, "example.com", ErrNoIdentity, of("a user")},
-		{"a web-style URI", root.Leaf("URI:sip://example.com"), Policy{}, "example.com", ErrNoIdentity, nil},
-		{"only the leaf counts", caWithName.Leaf("URI:sip:a.example"), Policy{}, "b.example", ErrDomainMismatch, nil},
-		{"CN", root.Leaf("CN:example.com"), Policy{}, "example.com", nil, nil},
-		{"CN rejected", root.Leaf("CN:example.com"), Policy{RejectCommonName: true}, "example.com", ErrNoIdentity, of("RejectCommonName")},
-		{"CN beside a SAN that Go drops", otherName, Policy{}, "example.com", ErrNoIdentity, of("registeredID")},
-		{"IP SAN", root.Leaf("IP:192.0.2.1"), Policy{}, "sip:192.0.2.1", ErrDomainMismatch, of("AllowIPAddresses")},
-		{"IP SAN allowed", root.Leaf("IP:192.0.2.1"), Policy{AllowIPAddresses: true}, "sip:192.0.2.1", nil, nil},
-		{"unknown CA", testpki.NewRoot("Other").Leaf("URI:sip:example.com"), Policy{}, "example.com", ErrUntrustedChain, of("unknown authority")},
-		{"forged CA name", testpki.NewRoot("Test Root").Leaf("URI:sip:example.com"), Policy{}, "example.com", ErrUntrustedChain, nil},
-		{"issued by a leaf", root.Leaf("CN:evil.example").Leaf("URI:sip:example.com"), Policy{}, "example.com", ErrUntrustedChain, nil},
-		{"expired", root.Leaf("URI:sip:example.com"), tomorrow, "example.com", ErrUntrustedChain, of("expired")},
+		{"wildcard for two labels", root.Leaf("DNS:*.example.com"), wildcards, "a.b.example.com", siptrust.ErrDomainMismatch, nil},
+		{"wildcard for no label", root.Leaf("DNS:*.example.com"), wildcards, "example.com", siptrust.ErrDomainMismatch, nil},
+		{"the SRV target", root.Leaf("DNS:sip1.example.com"), siptrust.Policy{}, "example.com", siptrust.ErrDomainMismatch, of(`wanted "example.com"`, `found "sip1.example.com"`)},
+		{"a user", root.Leaf("URI:sip:alice@example.com"), siptrust.Policy{}, "example.com", siptrust.ErrNoIdentity, of("a user, not a domain")},
+		{"a user that net/url cuts", root.Leaf("URI:sip:example.com?@evil.example"), siptrust.Policy{}, "example.com", siptrust.ErrNoIdentity, of("a user")},
+		{"a web-style URI", root.Leaf("URI:sip://example.com"), siptrust.Policy{}, "example.com", siptrust.ErrNoIdentity, nil},
+		{"only the leaf counts", caWithName.Leaf("URI:sip:a.example"), siptrust.Policy{}, "b.example", siptrust.ErrDomainMismatch, nil},
+		{"CN", root.Leaf("CN:example.com"), siptrust.Policy{}, "example.com", nil, nil},
+		{"CN rejected", root.Leaf("CN:example.com"), siptrust.Policy{RejectCommonName: true}, "example.com", siptrust.ErrNoIdentity, of("RejectCommonName")},
+		{"CN beside a SAN that Go drops", otherName, siptrust.Policy{}, "example.com", siptrust.ErrNoIdentity, of("registeredID")},
+		{"IP SAN", root.Leaf("IP:192.0.2.1"), siptrust.Policy{}, "sip:192.0.2.1", siptrust.ErrDomainMismatch, of("AllowIPAddresses")},
+		{"IP SAN allowed", root.Leaf("IP:192.0.2.1"), siptrust.Policy{AllowIPAddresses: true}, "sip:192.0.2.1", nil, nil},
+		{"unknown CA", testpki.NewRoot("Other").Leaf("URI:sip:example.com"), siptrust.Policy{}, "example.com", siptrust.ErrUntrustedChain, of("unknown authority")},
+		{"forged CA name", testpki.NewRoot("Test Root").Leaf("URI:sip:example.com"), siptrust.Policy{}, "example.com", siptrust.ErrUntrustedChain, nil},
+		{"issued by a leaf", root.Leaf("CN:evil.example").Leaf("URI:sip:example.com"), siptrust.Policy{}, "example.com", siptrust.ErrUntrustedChain, nil},
+		{"expired", root.Leaf("URI:sip:example.com"), tomorrow, "example.com", siptrust.ErrUntrustedChain, of("expired")},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			eachVersion(t, func(t *testing.T, version uint16) {
-				requireVerdict(t, dial(t, trusting(tt.policy), tt.aus, tt.cert, version), tt.want, tt.says...)
+				verdict.Require(t, dial(t, trusting(tt.policy), tt.aus, tt.cert, version), tt.want, tt.says...)
 			})
 		})
 	}
@@ -79,7 +81,7 @@ func TestClientSendsTheDomainAsServerName(t *testing.T) {
 		{"sips:[2001:db8::1]", "URI:sip:[2001:db8::1]", ""},
 	} {
 		t.Run(tt.aus, func(t *testing.T) {
-			config, err := trusting(Policy{}).ClientConfig(tt.aus, &tls.Config{ServerName: "sip1.example"})
+			config, err := trusting(siptrust.Policy{}).ClientConfig(tt.aus, &tls.Config{ServerName: "sip1.example"})
 			require.NoError(t, err)
 			client, server := loopback.Handshake(config, root.Leaf(tt.name).Config()) // dials 127.0.0.1
 			require.NoError(t, client.Err)
@@ -89,7 +91,7 @@ func TestClientSendsTheDomainAsServerName(t *testing.T) {
 }
 
 func TestClientHooks(t *testing.T) {
-	p := trusting(Policy{AllowIPAddresses: true})
+	p := trusting(siptrust.Policy{AllowIPAddresses: true})
 	good := root.Leaf("URI:sip:example.com", "IP:127.0.0.1")
 	forged := testpki.SelfSigned(testpki.Spec{Names: of("URI:sip:example.com")})
 	for _, tt := range []struct {
@@ -99,19 +101,19 @@ func TestClientHooks(t *testing.T) {
 		want             error
 	}{
 		{"VerifyServer", "", p.VerifyServer("sip:example.com"), good, nil},
-		{"VerifyServer ignores the server name", "example.com", p.VerifyServer("other.example"), good, ErrDomainMismatch},
-		{"VerifyServer verifies the chain", "", p.VerifyServer("example.com"), forged, ErrUntrustedChain},
-		{"VerifyServer with a bad AUS", "", p.VerifyServer(""), good, ErrInvalidURI},
+		{"VerifyServer ignores the server name", "example.com", p.VerifyServer("other.example"), good, siptrust.ErrDomainMismatch},
+		{"VerifyServer verifies the chain", "", p.VerifyServer("example.com"), forged, siptrust.ErrUntrustedChain},
+		{"VerifyServer with a bad AUS", "", p.VerifyServer(""), good, siptrust.ErrInvalidURI},
 		{"VerifyServerName", "example.com", p.VerifyServerName, good, nil},
-		{"VerifyServerName for another domain", "other.example", p.VerifyServerName, good, ErrDomainMismatch},
-		{"VerifyServerName verifies the chain", "example.com", p.VerifyServerName, forged, ErrUntrustedChain},
-		{"VerifyServerName with an IP address", "127.0.0.1", p.VerifyServerName, good, ErrConfig},
+		{"VerifyServerName for another domain", "other.example", p.VerifyServerName, good, siptrust.ErrDomainMismatch},
+		{"VerifyServerName verifies the chain", "example.com", p.VerifyServerName, forged, siptrust.ErrUntrustedChain},
+		{"VerifyServerName with an IP address", "127.0.0.1", p.VerifyServerName, good, siptrust.ErrConfig},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			eachVersion(t, func(t *testing.T, version uint16) {
 				client, _ := loopback.Handshake(&tls.Config{InsecureSkipVerify: true, MaxVersion: version,
 					ServerName: tt.serverName, VerifyConnection: tt.hook}, tt.cert.Config())
-				requireVerdict(t, client.Err, tt.want)
+				verdict.Require(t, client.Err, tt.want)
 			})
 		})
 	}
@@ -120,7 +122,7 @@ func TestClientHooks(t *testing.T) {
 func TestClientChecksResumedHandshakes(t *testing.T) {
 	eachVersion(t, func(t *testing.T, version uint16) {
 		var revoked error
-		p := trusting(Policy{Cache: NewChainCache(1), CheckChain: func([]*x509.Certificate) error { return revoked }})
+		p := trusting(siptrust.Policy{Cache: siptrust.NewChainCache(1), CheckChain: func([]*x509.Certificate) error { return revoked }})
 		config, err := p.ClientConfig("example.com", &tls.Config{MaxVersion: version, ClientSessionCache: tls.NewLRUClientSessionCache(1)})
 		require.NoError(t, err)
 		server := root.Leaf("URI:sip:example.com").Config()
@@ -132,26 +134,11 @@ func TestClientChecksResumedHandshakes(t *testing.T) {
 			require.Equal(t, version, client.State.Version)
 			peer, err := p.AuthenticateServer(client.State, "example.com")
 			require.NoError(t, err)
-			assert.Equal(t, []Identity{{"example.com", SourceURI}}, peer.Identities)
+			assert.Equal(t, []siptrust.Identity{{"example.com", siptrust.SourceURI}}, peer.Identities)
 		}
 		revoked = errors.New("revoked")
 		client, _ := loopback.Handshake(config, server)
 		require.ErrorIs(t, client.Err, revoked)
 		assert.True(t, client.State.DidResume)
 	})
-}
-
-func TestPeerIs(t *testing.T) {
-	state := root.Leaf("DNS:a.example", "DNS:*.b.example").State()
-	for _, wildcards := range of(false, true) {
-		peer, err := trusting(Policy{AllowWildcards: wildcards}).AuthenticateServer(state, "a.example")
-		require.NoError(t, err)
-		assert.Equal(t, of(state.PeerCertificates[0], root.Certificate), peer.Chain)
-		assert.True(t, peer.Is("<sips:alice@A.example>"))
-		assert.False(t, peer.Is("c.example"))
-		assert.False(t, peer.Is(""))
-		assert.Equal(t, wildcards, peer.Is("x.b.example"))
-	}
-	assert.False(t, Peer{}.Is("a.example"))
-	assert.False(t, Peer{Identities: []Identity{{}}}.Is(""))
 }

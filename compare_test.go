@@ -1,10 +1,15 @@
-package siptrust
+package siptrust_test
 
 import (
 	"crypto/x509"
+	"net/url"
+	"slices"
 	"strings"
 	"testing"
 
+	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/verdict"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
@@ -80,10 +85,10 @@ var badDomainCases = []struct{ name, aus, says string }{
 func TestDomain(t *testing.T) {
 	for _, tt := range domainCases {
 		t.Run(tt.name, func(t *testing.T) {
-			got, err := Domain(tt.aus)
+			got, err := siptrust.Domain(tt.aus)
 			require.NoError(t, err)
 			assert.Equal(t, tt.want, got)
-			assert.True(t, Equal(tt.aus, tt.want))
+			assert.True(t, siptrust.Equal(tt.aus, tt.want))
 		})
 	}
 }
@@ -91,73 +96,73 @@ func TestDomain(t *testing.T) {
 func TestDomainRefuses(t *testing.T) {
 	for _, tt := range badDomainCases {
 		t.Run(tt.name, func(t *testing.T) {
-			got, err := Domain(tt.aus)
-			requireVerdict(t, err, ErrInvalidURI, tt.says)
+			got, err := siptrust.Domain(tt.aus)
+			verdict.Require(t, err, siptrust.ErrInvalidURI, tt.says)
 			assert.Empty(t, got)
-			assert.False(t, Equal(tt.aus, tt.aus))
+			assert.False(t, siptrust.Equal(tt.aus, tt.aus))
 		})
 	}
 }
 
 func TestEqualComparesWholeNames(t *testing.T) {
 	for _, other := range of("foo.example.com", "com", ".example.com", "*.example.com", "example.com.evil.example") {
-		assert.False(t, Equal("example.com", other), other)
+		assert.False(t, siptrust.Equal("example.com", other), other)
 	}
-	assert.False(t, Equal("faß.example", "fass.example"))
+	assert.False(t, siptrust.Equal("faß.example", "fass.example"))
 }
 
 func TestErrorsHidePasswords(t *testing.T) {
 	for _, aus := range of("sip:alice:hunter2@bad host", "alice:hunter2@example.com", "<sips:alice:hunter2@example.com") {
-		_, err := Domain(aus)
+		_, err := siptrust.Domain(aus)
 		require.Error(t, err)
 		assert.NotContains(t, err.Error(), "hunter2")
 	}
 }
 
 func TestMatch(t *testing.T) {
-	wildcards, addresses := Policy{AllowWildcards: true}, Policy{AllowIPAddresses: true}
+	wildcards, addresses := siptrust.Policy{AllowWildcards: true}, siptrust.Policy{AllowIPAddresses: true}
 	for _, tt := range []struct {
 		name   string
 		names  []string
-		policy Policy
+		policy siptrust.Policy
 		aus    string
-		want   Identity // zero for a refusal
+		want   siptrust.Identity // zero for a refusal
 		option string
 	}{
-		{"URI", of("URI:sip:example.com"), Policy{}, "sips:bob@example.com", Identity{"example.com", SourceURI}, ""},
-		{"second DNS name", of("DNS:a.example", "DNS:b.example"), Policy{}, "b.example", Identity{"b.example", SourceDNS}, ""},
-		{"upper-case DNS name", of("DNS:A.Example"), Policy{}, "a.example", Identity{"a.example", SourceDNS}, ""},
-		{"Unicode AUS", of("DNS:xn--bcher-kva.example"), Policy{}, "bücher.example", Identity{"xn--bcher-kva.example", SourceDNS}, ""},
-		{"DNS name behind a URI", of("URI:sip:a.example", "DNS:b.example"), Policy{}, "b.example", Identity{}, ""},
-		{"no suffix match", of("DNS:example.com"), Policy{}, "foo.example.com", Identity{}, ""},
-		{"leading dot is literal", of("DNS:.example.com"), wildcards, "foo.example.com", Identity{}, ""},
-		{"wildcard is literal", of("DNS:*.example.com"), Policy{}, "*.example.com", Identity{"*.example.com", SourceDNS}, ""},
-		{"wildcard by default", of("DNS:*.example.com"), Policy{}, "a.example.com", Identity{}, "AllowWildcards"},
-		{"wildcard allowed", of("DNS:*.example.com"), wildcards, "a.example.com", Identity{"*.example.com", SourceDNS}, ""},
-		{"exact before wildcard", of("DNS:A.example.com", "DNS:*.example.com"), wildcards, "a.example.com", Identity{"a.example.com", SourceDNS}, ""},
-		{"wildcard above one label", of("DNS:*.com"), wildcards, "example.com", Identity{}, ""},
-		{"wildcard for an empty label", of("DNS:*.example.com"), wildcards, ".example.com", Identity{}, ""},
-		{"partial wildcard", of("DNS:a*.example.com"), wildcards, "ab.example.com", Identity{}, ""},
-		{"wildcard in a URI", of("URI:sip:*.example.com"), wildcards, "a.example.com", Identity{}, ""},
-		{"wildcard in a CN", of("CN:*.example.com"), wildcards, "a.example.com", Identity{}, ""},
-		{"wildcard over an address", of("DNS:*.0.2.1"), wildcards, "192.0.2.1", Identity{}, ""},
-		{"IP SAN by default", of("IP:192.0.2.1"), Policy{}, "sip:192.0.2.1", Identity{}, "AllowIPAddresses"},
-		{"IP SAN allowed", of("IP:2001:db8::1"), addresses, "sip:[2001:db8:0::1]", Identity{"2001:db8::1", SourceIP}, ""},
-		{"IP host of a URI", of("URI:sip:192.0.2.1"), Policy{}, "192.0.2.1", Identity{"192.0.2.1", SourceURI}, ""},
-		{"DNS name spelling IPv4", of("DNS:192.0.2.1"), addresses, "192.0.2.1", Identity{}, ""},
-		{"DNS name spelling IPv6", of("DNS:2001:db8::a"), addresses, "2001:db8::a", Identity{}, ""},
-		{"CN", of("CN:example.com"), Policy{}, "example.com", Identity{"example.com", SourceCommonName}, ""},
-		{"CN rejected", of("CN:example.com"), Policy{RejectCommonName: true}, "example.com", Identity{}, "RejectCommonName"},
+		{"URI", of("URI:sip:example.com"), siptrust.Policy{}, "sips:bob@example.com", siptrust.Identity{"example.com", siptrust.SourceURI}, ""},
+		{"second DNS name", of("DNS:a.example", "DNS:b.example"), siptrust.Policy{}, "b.example", siptrust.Identity{"b.example", siptrust.SourceDNS}, ""},
+		{"upper-case DNS name", of("DNS:A.Example"), siptrust.Policy{}, "a.example", siptrust.Identity{"a.example", siptrust.SourceDNS}, ""},
+		{"Unicode AUS", of("DNS:xn--bcher-kva.example"), siptrust.Policy{}, "bücher.example", siptrust.Identity{"xn--bcher-kva.example", siptrust.SourceDNS}, ""},
+		{"DNS name behind a URI", of("URI:sip:a.example", "DNS:b.example"), siptrust.Policy{}, "b.example", siptrust.Identity{}, ""},
+		{"no suffix match", of("DNS:example.com"), siptrust.Policy{}, "foo.example.com", siptrust.Identity{}, ""},
+		{"leading dot is literal", of("DNS:.example.com"), wildcards, "foo.example.com", siptrust.Identity{}, ""},
+		{"wildcard is literal", of("DNS:*.example.com"), siptrust.Policy{}, "*.example.com", siptrust.Identity{"*.example.com", siptrust.SourceDNS}, ""},
+		{"wildcard by default", of("DNS:*.example.com"), siptrust.Policy{}, "a.example.com", siptrust.Identity{}, "AllowWildcards"},
+		{"wildcard allowed", of("DNS:*.example.com"), wildcards, "a.example.com", siptrust.Identity{"*.example.com", siptrust.SourceDNS}, ""},
+		{"exact before wildcard", of("DNS:A.example.com", "DNS:*.example.com"), wildcards, "a.example.com", siptrust.Identity{"a.example.com", siptrust.SourceDNS}, ""},
+		{"wildcard above one label", of("DNS:*.com"), wildcards, "example.com", siptrust.Identity{}, ""},
+		{"wildcard for an empty label", of("DNS:*.example.com"), wildcards, ".example.com", siptrust.Identity{}, ""},
+		{"partial wildcard", of("DNS:a*.example.com"), wildcards, "ab.example.com", siptrust.Identity{}, ""},
+		{"wildcard in a URI", of("URI:sip:*.example.com"), wildcards, "a.example.com", siptrust.Identity{}, ""},
+		{"wildcard in a CN", of("CN:*.example.com"), wildcards, "a.example.com", siptrust.Identity{}, ""},
+		{"wildcard over an address", of("DNS:*.0.2.1"), wildcards, "192.0.2.1", siptrust.Identity{}, ""},
+		{"IP SAN by default", of("IP:192.0.2.1"), siptrust.Policy{}, "sip:192.0.2.1", siptrust.Identity{}, "AllowIPAddresses"},
+		{"IP SAN allowed", of("IP:2001:db8::1"), addresses, "sip:[2001:db8:0::1]", siptrust.Identity{"2001:db8::1", siptrust.SourceIP}, ""},
+		{"IP host of a URI", of("URI:sip:192.0.2.1"), siptrust.Policy{}, "192.0.2.1", siptrust.Identity{"192.0.2.1", siptrust.SourceURI}, ""},
+		{"DNS name spelling IPv4", of("DNS:192.0.2.1"), addresses, "192.0.2.1", siptrust.Identity{}, ""},
+		{"DNS name spelling IPv6", of("DNS:2001:db8::a"), addresses, "2001:db8::a", siptrust.Identity{}, ""},
+		{"CN", of("CN:example.com"), siptrust.Policy{}, "example.com", siptrust.Identity{"example.com", siptrust.SourceCommonName}, ""},
+		{"CN rejected", of("CN:example.com"), siptrust.Policy{RejectCommonName: true}, "example.com", siptrust.Identity{}, "RejectCommonName"},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			got, err := tt.policy.Match(root.Leaf(tt.names...).Certificate, tt.aus)
 			assert.Equal(t, tt.want, got)
-			if tt.want != (Identity{}) {
+			if tt.want != (siptrust.Identity{}) {
 				require.NoError(t, err)
 				return
 			}
-			requireVerdict(t, err, ErrDomainMismatch, tt.option)
-			var mismatch *MismatchError
+			verdict.Require(t, err, siptrust.ErrDomainMismatch, tt.option)
+			var mismatch *siptrust.MismatchError
 			require.ErrorAs(t, err, &mismatch)
 			assert.Equal(t, tt.option, mismatch.Option)
 		})
@@ -165,12 +170,12 @@ func TestMatch(t *testing.T) {
 }
 
 func TestMatchRefusesBadArguments(t *testing.T) {
-	_, err := Match(nil, "example.com")
-	require.ErrorIs(t, err, ErrNoCertificate)
-	_, err = Match(&x509.Certificate{DNSNames: of("")}, "")
-	require.ErrorIs(t, err, ErrInvalidURI)
-	_, err = Match(&x509.Certificate{}, "example.com")
-	require.ErrorIs(t, err, ErrNoIdentity)
+	_, err := siptrust.Match(nil, "example.com")
+	require.ErrorIs(t, err, siptrust.ErrNoCertificate)
+	_, err = siptrust.Match(&x509.Certificate{DNSNames: of("")}, "")
+	require.ErrorIs(t, err, siptrust.ErrInvalidURI)
+	_, err = siptrust.Match(&x509.Certificate{}, "example.com")
+	require.ErrorIs(t, err, siptrust.ErrNoIdentity)
 }
 
 func TestMismatchQuotesAndCutsThePeersText(t *testing.T) {
@@ -178,7 +183,59 @@ func TestMismatchQuotesAndCutsThePeersText(t *testing.T) {
 	for range 1000 {
 		cert.DNSNames = append(cert.DNSNames, "forged\r\nlog line"+strings.Repeat("x", 200))
 	}
-	_, err := Match(cert, "example.com")
-	requireVerdict(t, err, ErrDomainMismatch, `forged\r\nlog`, "and 995 more")
+	_, err := siptrust.Match(cert, "example.com")
+	verdict.Require(t, err, siptrust.ErrDomainMismatch, `forged\r\nlog`, "and 995 more")
 	assert.Less(t, len(err.Error()), 1200)
+}
+
+func FuzzDomain(f *testing.F) {
+	for _, tt := range domainCases {
+		f.Add(tt.aus)
+	}
+	for _, tt := range badDomainCases {
+		f.Add(tt.aus)
+	}
+	f.Fuzz(func(t *testing.T, aus string) {
+		got, err := siptrust.Domain(aus)
+		if err != nil {
+			require.NotRegexp(t, "[\r\n]", err.Error())
+			return
+		}
+		require.Equal(t, got, testpki.Must(siptrust.Domain(got)), "the form that is compared is stable")
+	})
+}
+
+// plainMatch is the twin of Match: Identities, and Equal.
+func plainMatch(p siptrust.Policy, cert *x509.Certificate, aus string) bool {
+	return slices.ContainsFunc(p.Identities(cert), func(id siptrust.Identity) bool {
+		if p.AllowWildcards && id.Source == siptrust.SourceDNS && strings.HasPrefix(id.Domain, "*.") && strings.Count(id.Domain, ".") >= 2 {
+			domain, _ := siptrust.Domain(aus)
+			if label, _, _ := strings.Cut(domain, "."); label != "" {
+				return siptrust.Equal(label+id.Domain[1:], aus)
+			}
+		}
+		return siptrust.Equal(id.Domain, aus)
+	})
+}
+
+func FuzzMatch(f *testing.F) {
+	for _, tt := range domainCases {
+		f.Add("sip:"+tt.want, tt.want, "", tt.aus, false)
+		f.Add("sip:a@example.com", tt.want, tt.want, tt.aus, true)
+		f.Add("", "*.com", tt.want, tt.aus, true)
+	}
+	f.Fuzz(func(t *testing.T, uri, dns, cn, aus string, wildcards bool) {
+		cert := testpki.AddNames(&x509.Certificate{DNSNames: strings.Fields(dns)}, "CN:"+cn)
+		if parsed, err := url.Parse(uri); err == nil && uri != "" { // as crypto/x509 does
+			cert.URIs = of(parsed)
+		}
+		p := siptrust.Policy{AllowWildcards: wildcards}
+		_, err := p.Match(cert, aus)
+		require.Equal(t, plainMatch(p, cert, aus), err == nil)
+		for _, id := range p.Identities(cert) {
+			if id.Source == siptrust.SourceURI {
+				require.NotContains(t, uri, "@")
+			}
+		}
+	})
 }

@@ -1,4 +1,4 @@
-package siptrust
+package siptrust_test
 
 import (
 	"crypto/tls"
@@ -10,6 +10,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/internal/testbed/loopback"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
@@ -25,12 +26,14 @@ var (
 func of[T any](items ...T) []T { return items }
 
 // trusting returns p with root as its only root.
-func trusting(p Policy) Policy {
+func trusting(p siptrust.Policy) siptrust.Policy {
 	p.Roots = root.Pool()
 	return p
 }
 
-func allow(domains ...string) Authorizer { return testpki.Must(AllowDomains(domains...)) }
+func allow(domains ...string) siptrust.Authorizer {
+	return testpki.Must(siptrust.AllowDomains(domains...))
+}
 
 // eachVersion runs a test under TLS 1.2 and under TLS 1.3.
 func eachVersion(t *testing.T, test func(t *testing.T, version uint16)) {
@@ -41,7 +44,7 @@ func eachVersion(t *testing.T, test func(t *testing.T, version uint16)) {
 }
 
 // dial is the client's verdict on a server that presents cert.
-func dial(t *testing.T, p Policy, aus string, cert *testpki.Cert, version uint16) error {
+func dial(t *testing.T, p siptrust.Policy, aus string, cert *testpki.Cert, version uint16) error {
 	t.Helper()
 	config, err := p.ClientConfig(aus, &tls.Config{MaxVersion: version})
 	require.NoError(t, err)
@@ -51,7 +54,7 @@ func dial(t *testing.T, p Policy, aus string, cert *testpki.Cert, version uint16
 
 // accept is the server's end of a handshake with a client that presents cert,
 // or nothing if that is nil.
-func accept(t *testing.T, p Policy, authorize Authorizer, cert *testpki.Cert, version uint16) loopback.End {
+func accept(t *testing.T, p siptrust.Policy, authorize siptrust.Authorizer, cert *testpki.Cert, version uint16) loopback.End {
 	t.Helper()
 	config, err := p.ServerConfig(authorize, root.Leaf("URI:sip:server.example").Config())
 	require.NoError(t, err)
@@ -68,20 +71,6 @@ func presenting(cert *testpki.Cert, version uint16) *tls.Config {
 			}
 			return new(cert.TLS()), nil
 		}}
-}
-
-// requireVerdict wants no error if want is nil, and otherwise that error with
-// each of the texts in its message.
-func requireVerdict(t *testing.T, err, want error, texts ...string) {
-	t.Helper()
-	if want == nil {
-		require.NoError(t, err)
-		return
-	}
-	require.ErrorIs(t, err, want)
-	for _, text := range texts {
-		require.ErrorContains(t, err, text)
-	}
 }
 
 func seeded(seed uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, seed)) }
@@ -102,3 +91,5 @@ var (
 	oidSubjectAltName = asn1.ObjectIdentifier{2, 5, 29, 17}
 	oidExtKeyUsage    = asn1.ObjectIdentifier{2, 5, 29, 37}
 )
+
+func errorOf[T any](_ T, err error) error { return err }

@@ -1,4 +1,4 @@
-package siptrust
+package siptrust_test
 
 import (
 	"crypto/tls"
@@ -14,7 +14,9 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/verdict"
 )
 
 func TestIdentities(t *testing.T) {
@@ -50,8 +52,8 @@ func TestIdentities(t *testing.T) {
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			cert := root.Leaf(tt.names...).Certificate
-			assert.Equal(t, tt.want, fmt.Sprint(Identities(cert)))
-			if ignored := (Policy{}).IgnoredNames(cert); tt.ignored == "" {
+			assert.Equal(t, tt.want, fmt.Sprint(siptrust.Identities(cert)))
+			if ignored := (siptrust.Policy{}).IgnoredNames(cert); tt.ignored == "" {
 				assert.Empty(t, ignored)
 			} else {
 				assert.Contains(t, fmt.Sprint(ignored), tt.ignored)
@@ -61,11 +63,11 @@ func TestIdentities(t *testing.T) {
 }
 
 func TestIdentitiesOfBuiltCertificates(t *testing.T) {
-	assert.Empty(t, Identities(nil))
+	assert.Empty(t, siptrust.Identities(nil))
 	cert := testpki.AddNames(&x509.Certificate{}, "URI:sip:bücher.example", "CN:example.com")
 	cert.URIs = append(cert.URIs, nil)
-	assert.Empty(t, Identities(cert))
-	assert.Equal(t, "Source(0)", Source(0).String())
+	assert.Empty(t, siptrust.Identities(cert))
+	assert.Equal(t, "Source(0)", siptrust.Source(0).String())
 }
 
 func TestOnlyTheLastCommonNameCounts(t *testing.T) {
@@ -73,8 +75,8 @@ func TestOnlyTheLastCommonNameCounts(t *testing.T) {
 		c.Subject.ExtraNames = []pkix.AttributeTypeAndValue{
 			{Type: oidCommonName, Value: "first.example"}, {Type: oidCommonName, Value: "last.example"}}
 	}}).Certificate
-	assert.Equal(t, []Identity{{"last.example", SourceCommonName}}, Identities(cert))
-	assert.Equal(t, []IgnoredName{{"CN:first.example", "only the last CN counts"}}, Policy{}.IgnoredNames(cert))
+	assert.Equal(t, []siptrust.Identity{{"last.example", siptrust.SourceCommonName}}, siptrust.Identities(cert))
+	assert.Equal(t, []siptrust.IgnoredName{{"CN:first.example", "only the last CN counts"}}, siptrust.Policy{}.IgnoredNames(cert))
 }
 
 func fixture(t *testing.T, name string) *x509.Certificate {
@@ -96,26 +98,26 @@ func TestOpenSSLFixtures(t *testing.T) {
 		want                  error
 	}{
 		{"uri-only", "[example.com (URI)]", "example.com", nil},
-		{"uri-and-dns", "[example.com (URI)]", "sip1.example.com", ErrDomainMismatch},
+		{"uri-and-dns", "[example.com (URI)]", "sip1.example.com", siptrust.ErrDomainMismatch},
 		{"uri-forms", "[upper.example.com (URI) 2001:db8::1 (URI)]", "sip:[2001:db8::1]", nil},
-		{"user", "[]", "example.com", ErrNoIdentity},
-		{"user-in-query", "[host.example.net (DNS)]", "example.com", ErrDomainMismatch},
+		{"user", "[]", "example.com", siptrust.ErrNoIdentity},
+		{"user-in-query", "[host.example.net (DNS)]", "example.com", siptrust.ErrDomainMismatch},
 		{"dns", "[example.com (DNS) example.net (DNS) xn--bcher-kva.example (DNS)]", "bücher.example", nil},
-		{"wildcard", "[*.pstn.example.com (DNS)]", "t1.pstn.example.com", ErrDomainMismatch},
-		{"ip", "[]", "192.0.2.2", ErrNoIdentity},
+		{"wildcard", "[*.pstn.example.com (DNS)]", "t1.pstn.example.com", siptrust.ErrDomainMismatch},
+		{"ip", "[]", "192.0.2.2", siptrust.ErrNoIdentity},
 		{"cn-only", "[example.com (CN)]", "example.com", nil},
-		{"cn-with-other-name", "[]", "example.com", ErrNoIdentity},
-		{"email-usage", "[example.com (URI)]", "example.com", ErrKeyUsage},
+		{"cn-with-other-name", "[]", "example.com", siptrust.ErrNoIdentity},
+		{"email-usage", "[example.com (URI)]", "example.com", siptrust.ErrKeyUsage},
 		{"constrained-inside", "[example.com (URI)]", "example.com", nil},
-		{"constrained-outside", "[example.net (URI)]", "example.net", ErrNameConstraint},
+		{"constrained-outside", "[example.net (URI)]", "example.net", siptrust.ErrNameConstraint},
 	} {
 		t.Run(tt.file, func(t *testing.T) {
 			leaf := fixture(t, tt.file)
-			assert.Equal(t, tt.identities, fmt.Sprint(Identities(leaf)))
+			assert.Equal(t, tt.identities, fmt.Sprint(siptrust.Identities(leaf)))
 
-			p := Policy{Roots: roots, Now: func() time.Time { return leaf.NotBefore.Add(time.Hour) }}
+			p := siptrust.Policy{Roots: roots, Now: func() time.Time { return leaf.NotBefore.Add(time.Hour) }}
 			_, err := p.AuthenticateServer(tls.ConnectionState{PeerCertificates: of(leaf, fixture(t, "constrained-ca"))}, tt.aus)
-			requireVerdict(t, err, tt.want)
+			verdict.Require(t, err, tt.want)
 		})
 	}
 }

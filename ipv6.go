@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
-	"strconv"
+	"strings"
 
 	"github.com/siptrust/siptrust/internal/fault"
 	"github.com/siptrust/siptrust/internal/sdp"
@@ -46,6 +46,62 @@ func typeOf(addr netip.Addr) AddrType {
 	return IP6
 }
 
+// A Transport is a protocol that carries SIP.
+type Transport uint8
+
+// The transports. TLS is over TCP.
+const (
+	UDP Transport = iota
+	TCP
+	TLS
+	SCTP
+)
+
+// How URIs, SRV and NAPTR spell each transport (RFC 3261 and RFC 3263).
+var transports = [...]struct {
+	param, service, proto, naptr string
+	port                         uint16
+}{
+	UDP:  {"udp", "sip", "udp", "sip+d2u", 5060},
+	TCP:  {"tcp", "sip", "tcp", "sip+d2t", 5060},
+	TLS:  {"tls", "sips", "tcp", "sips+d2t", 5061},
+	SCTP: {"sctp", "sip", "sctp", "sip+d2s", 5060},
+}
+
+func (t Transport) valid() bool { return int(t) < len(transports) }
+
+// String returns the name that a Via header uses, such as "TLS".
+func (t Transport) String() string {
+	if !t.valid() {
+		return fmt.Sprintf("Transport(%d)", uint8(t))
+	}
+	return strings.ToUpper(transports[t].param)
+}
+
+var errOtherTransport = errors.New("the transport is not udp, tcp, tls or sctp")
+
+// uriTransport returns the transport that u demands, if it demands one. That of a
+// sips: URI is always TLS.
+func uriTransport(u *syntax.URI) (t Transport, fixed bool, err error) {
+	name, err := u.Param("transport")
+	switch {
+	case err != nil:
+		return 0, false, err
+	case u.Secure && (name == "" || syntax.EqualFold(name, "tcp") || syntax.EqualFold(name, "tls")):
+		return TLS, true, nil
+	case u.Secure:
+		return 0, false, fmt.Errorf("sips: needs TLS over TCP, not the transport %s", fault.Quote(name))
+	case name == "":
+		return UDP, false, nil
+	}
+	for t := UDP; t.valid(); t++ {
+		if syntax.EqualFold(name, transports[t].param) {
+			return t, true, nil
+		}
+	}
+	return 0, false, fmt.Errorf("%w: %s", errOtherTransport, fault.Quote(name))
+}
+
 // A Side is one of a proxy's own interfaces, as its peers reach it.
 type Side struct {
 	Addr        netip.Addr
@@ -73,109 +129,4 @@ func (s Side) host() (syntax.Host, error) {
 		return syntax.Host{}, fmt.Errorf("no peer can reach %s; give the address or the name that peers use", fault.Quote(h.Text))
 	}
 	return h, nil
-}
-
-// A TLSRouteStyle is a way to write a TLS side in Record-Route.
-type TLSRouteStyle uint8
-
-// The styles.
-const (
-	// TLSRouteSIPS writes <sips:host;lr>.
-	TLSRouteSIPS TLSRouteStyle = iota
-
-	// TLSRouteName writes <sip:name;lr>, for a name whose NAPTR or SRV records
-	// lead to TLS (RFC 5658, Section 6.2). The side needs a Name and no Port,
-	// since an address or a port would mean UDP.
-	TLSRouteName
-
-	// TLSRouteTransportParam writes <sip:host;transport=tls;lr>. RFC 5658 forbids
-	// it, but many stacks understand nothing else.
-	TLSRouteTransportParam
-)
-
-// A Relay is the passage of one request through a proxy.
-type Relay struct {
-	In, Out  Side // where the request arrived, and where it leaves
-	TLSStyle TLSRouteStyle
-
-	// Policy is what peers are expected to apply to the names in a Side's
-	// Certificate. Only its options for names count, such as AllowWildcards.
-	Policy Policy
-}
-
-// NeedsRecordRoute reports whether the proxy must stay in the dialog's path,
-// because the two ends may be unable to reach each other: the sides differ in
-// address family (RFC 6157, Section 3.1.1) or in transport (RFC 5658, Section
-// 6.2), or the family of one is unknown since it has no Addr. It cannot see
-// other reasons, such as a side on a private network.
-func (r Relay) NeedsRecordRoute() bool {
-	return !syntax.IsUnicast(r.In.Addr) || !syntax.IsUnicast(r.Out.Addr) ||
-		typeOf(r.In.Addr) != typeOf(r.Out.Addr) || r.In.Transport != r.Out.Transport
-}
-
-// RecordRoute returns the Record-Route values to put above those that the
-// request has, topmost first: the outbound side and then the inbound, or one
-// value if both spell the same URI (RFC 6157, Section 3.1.1).
-//
-// The host of a TLS side must be an identity in its Certificate, since peers
-// will authenticate it by that host (RFC 5922, Section 7.5). A TLS side without
-// a Certificate must have a Name. Every error matches [ErrConfig].
-func (r Relay) RecordRoute() ([]string, error) {
-	if r.TLSStyle > TLSRouteTransportParam {
-		return nil, fmt.Errorf("%w: Relay.TLSStyle is not a TLSRouteStyle", ErrConfig)
-	}
-	out, err := r.entry(r.Out)
-	if err != nil {
-		return nil, fmt.Errorf("%w: Relay.Out: %w", ErrConfig, err)
-	}
-	in, err := r.entry(r.In)
-	if err != nil {
-		return nil, fmt.Errorf("%w: Relay.In: %w", ErrConfig, err)
-	}
-	if in == out {
-		return []string{out}, nil
-	}
-	return []string{out, in}, nil
-}
-
-func (r Relay) entry(side Side) (string, error) {
-	h, err := side.host()
-	if err != nil {
-		return "", err
-	}
-	hostport := h.Text
-	if h.Addr.Is6() {
-		hostport = "[" + h.Text + "]" // RFC 6157's Figure 1 leaves these out, in error
-	}
-	if side.Port != 0 {
-		hostport += ":" + strconv.Itoa(int(side.Port))
-	}
-
-	scheme, param := "sip:", ";transport="+transports[side.Transport].param
-	switch {
-	case side.Transport == UDP && r.In.Transport == r.Out.Transport:
-		param = ""
-	case side.Transport != TLS:
-	case r.TLSStyle == TLSRouteSIPS:
-		scheme, param = "sips:", ""
-	case r.TLSStyle == TLSRouteName && (h.Addr.IsValid() || side.Port != 0):
-		return "", errors.New("TLSRouteName needs a Name and no Port, or peers would use UDP (RFC 3263, Section 4.1)")
-	case r.TLSStyle == TLSRouteName:
-		param = ""
-	}
-	if side.Transport == TLS {
-		if err := r.checkIdentity(side.Certificate, h); err != nil {
-			return "", err
-		}
-	}
-	return "<" + scheme + hostport + param + ";lr>", nil
-}
-
-func (r Relay) checkIdentity(cert *x509.Certificate, h syntax.Host) (err error) {
-	if cert != nil {
-		_, err = r.Policy.Match(cert, h.Text)
-	} else if h.Addr.IsValid() {
-		err = errors.New("a TLS side needs a Name, or a Certificate for its address")
-	}
-	return err
 }

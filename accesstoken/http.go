@@ -10,6 +10,8 @@ import (
 	"net/http"
 	"net/url"
 	"time"
+
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 const (
@@ -38,14 +40,12 @@ func newEndpoint(name, location string, client *http.Client, timeout time.Durati
 }
 
 func parseURL(name, location string) (*url.URL, error) {
-	u, err := url.Parse(location)
-	switch {
-	case location == "":
+	if location == "" {
 		return nil, fmt.Errorf("%s is empty", name)
-	case err != nil:
-		return nil, fmt.Errorf("%s is not a URL", name)
-	case u.Scheme != "https" || u.Hostname() == "" || u.User != nil || u.Fragment != "":
-		return nil, fmt.Errorf("%s %.100q is not an https URL without user info or a fragment", name, u.Redacted())
+	}
+	u, err := syntax.ParseHTTPS(location)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", name, err)
 	}
 	return u, nil
 }

@@ -126,7 +126,7 @@ func TestNewJWTValidatorRefuses(t *testing.T) {
 		{"user info", func(c *JWTConfig) { c.JWKSURL = "https://a:b@127.0.0.1/jwks" }},
 		{"not an https URL", func(c *JWTConfig) { c.JWKSURL = "https:///jwks" }},
 		{"fragment", func(c *JWTConfig) { c.JWKSURL += "#keys" }},
-		{"not a URL", func(c *JWTConfig) { c.JWKSURL = "https://%" }},
+		{"not an https URL", func(c *JWTConfig) { c.JWKSURL = "https://%" }},
 		{"Leeway", func(c *JWTConfig) { c.Leeway = -1 }},
 		{"Timeout", func(c *JWTConfig) { c.Timeout = -1 }},
 		{"JWKSMaxAge", func(c *JWTConfig) { c.JWKSMaxAge = -1 }},

@@ -14,7 +14,7 @@ var (
 	oidSIPDomain   = asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 3, 20} // RFC 5924, Section 4.1
 )
 
-// Usage say what a chain must be for.
+// A Usage says what a chain must be for.
 type Usage struct {
 	Role              x509.ExtKeyUsage // serverAuth or clientAuth
 	ServerAuthClients bool             // serverAuth will do for either

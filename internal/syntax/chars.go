@@ -86,6 +86,7 @@ func EqualFold[T string | []byte](s T, word string) bool {
 // leave around a value: white space, a byte order mark, a zero-width space.
 func IsPadding(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r == '\u200b' }
 
+// TrimPadding drops padding from both ends.
 func TrimPadding(s string) string { return strings.TrimFunc(s, IsPadding) }
 
 // PlainChars is printable ASCII that needs no escape. It is also RFC 6749's NQSCHAR, of which

@@ -37,6 +37,7 @@ type Host struct {
 // and without a zone.
 func CanonicalAddr(addr netip.Addr) netip.Addr { return addr.Unmap().WithZone("") }
 
+// HostOf returns the Host for an address.
 func HostOf(addr netip.Addr) Host {
 	addr = CanonicalAddr(addr)
 	return Host{addr.String(), addr}

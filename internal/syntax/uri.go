@@ -59,6 +59,7 @@ func (u *URI) parseAnyForm(s string) error {
 	return u.parseBareHost(s)
 }
 
+// IsGraphicASCII reports a visible ASCII character.
 func IsGraphicASCII(c byte) bool { return '!' <= c && c <= '~' }
 
 func (u *URI) cutScheme(s string) (rest string, ok bool) {

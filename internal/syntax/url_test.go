@@ -32,3 +32,15 @@ func FuzzTrustedServers(f *testing.F) {
 		require.Equal(t, place(server), place("https://"+key))
 	})
 }
+
+// Only a URL that is compared is held to RFC 3986's characters.
+func TestURLsThatAreOnlyFetched(t *testing.T) {
+	for _, location := range []string{"https://as.example/a|b", "https://as.example/é", "https://bücher.example/", "https://as.example/#"} {
+		_, err := ParseHTTPS(location)
+		require.NoError(t, err)
+		_, err = CanonicalURL(location)
+		require.ErrorContains(t, err, "cannot contain")
+	}
+	_, err := ParseHTTPS("https://as.example/#keys")
+	require.ErrorContains(t, err, "fragment")
+}

@@ -164,3 +164,21 @@ func Must[T any](v T, err error) T {
 	}
 	return v
 }
+
+// Constrained describes a CA by rules such as "+DNS:x" (permitted) and "-URI:.x"
+// (excluded).
+func Constrained(rules string) Spec {
+	return Spec{Names: []string{"CN:CA " + rules}, CA: true, Edit: func(c *x509.Certificate) {
+		names := map[string]*[]string{"+DNS": &c.PermittedDNSDomains, "-DNS": &c.ExcludedDNSDomains,
+			"+URI": &c.PermittedURIDomains, "-URI": &c.ExcludedURIDomains}
+		ranges := map[string]*[]*net.IPNet{"+IP": &c.PermittedIPRanges, "-IP": &c.ExcludedIPRanges}
+		for rule := range strings.FieldsSeq(rules) {
+			kind, value, _ := strings.Cut(rule, ":")
+			if _, network, err := net.ParseCIDR(value); err == nil {
+				*ranges[kind] = append(*ranges[kind], network)
+			} else {
+				*names[kind] = append(*names[kind], value)
+			}
+		}
+	}}
+}

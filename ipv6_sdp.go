@@ -2,6 +2,7 @@ package siptrust
 
 import (
 	"bytes"
+	"fmt"
 	"net/netip"
 	"slices"
 	"strings"
@@ -47,6 +48,30 @@ func Streams(sdp []byte) (streams []Stream, err error) {
 		streams = append(streams, stream.Stream)
 	}
 	return streams, err
+}
+
+// SDPConnectionLine returns the c= line for an address, without a line end. The
+// unspecified IPv6 address is written as a name under .invalid (RFC 6157,
+// Section 4.1). A mapped address is IPv4, and a zone is left out.
+//
+// The zero Addr is an error, as is IPv4 multicast, whose line needs a TTL.
+func SDPConnectionLine(addr netip.Addr) (string, error) {
+	switch addr = syntax.CanonicalAddr(addr); {
+	case !addr.IsValid():
+		return "", fmt.Errorf("%w: a c= line needs an address; use netip.IPv4Unspecified or IPv6Unspecified for none", ErrConfig)
+	case addr.Is4() && addr.IsMulticast():
+		return "", fmt.Errorf("%w: the c= line for the multicast address %v needs a TTL", ErrConfig, addr)
+	case addr == netip.IPv6Unspecified():
+		return "c=IN IP6 unspecified.invalid", nil
+	}
+	return "c=IN " + typeOf(addr).String() + " " + addr.String(), nil
+}
+
+// Unspecified reports whether the stream's Address says to send no media yet:
+// 0.0.0.0, :: in any spelling, or a name under .invalid.
+func (s Stream) Unspecified() bool {
+	name := strings.ToLower(strings.TrimSuffix(s.Address, "."))
+	return syntax.CanonicalAddr(sdp.Literal(s.Address)).IsUnspecified() || strings.HasSuffix("."+name, ".invalid")
 }
 
 type sdpBody struct {

@@ -1,7 +1,6 @@
-package siptrust
+package chain_test
 
 import (
-	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
@@ -12,26 +11,10 @@ import (
 
 	"github.com/stretchr/testify/require"
 
+	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/verdict"
 )
-
-// constrained describes a CA by rules such as "+DNS:x" (permitted) and "-URI:.x"
-// (excluded).
-func constrained(rules string) testpki.Spec {
-	return testpki.Spec{Names: of("CN:CA " + rules), CA: true, Edit: func(c *x509.Certificate) {
-		names := map[string]*[]string{"+DNS": &c.PermittedDNSDomains, "-DNS": &c.ExcludedDNSDomains,
-			"+URI": &c.PermittedURIDomains, "-URI": &c.ExcludedURIDomains}
-		ranges := map[string]*[]*net.IPNet{"+IP": &c.PermittedIPRanges, "-IP": &c.ExcludedIPRanges}
-		for rule := range strings.FieldsSeq(rules) {
-			kind, value, _ := strings.Cut(rule, ":")
-			if _, network, err := net.ParseCIDR(value); err == nil {
-				*ranges[kind] = append(*ranges[kind], network)
-			} else {
-				*names[kind] = append(*names[kind], value)
-			}
-		}
-	}}
-}
 
 func TestNameConstraints(t *testing.T) {
 	for _, tt := range []struct{ name, rules, names, refusal string }{
@@ -68,33 +51,33 @@ func TestNameConstraints(t *testing.T) {
 		t.Run(tt.name, func(t *testing.T) {
 			var want error
 			if tt.refusal != "" {
-				want = ErrNameConstraint
+				want = siptrust.ErrNameConstraint
 			}
 			names := strings.Fields(tt.names)
-			leaf := root.Issue(constrained(tt.rules)).Leaf(names...)
-			aus := Identities(leaf.Certificate)[0].Domain
-			requireVerdict(t, dial(t, trusting(Policy{}), aus, leaf, tls.VersionTLS13), want, tt.refusal)
-			requireVerdict(t, accept(t, trusting(Policy{}), AllowAny(), leaf, tls.VersionTLS12).Err, want, tt.refusal)
+			leaf := root.Issue(testpki.Constrained(tt.rules)).Leaf(names...)
+			aus := siptrust.Identities(leaf.Certificate)[0].Domain
+			verdict.Require(t, asServer(trusting(siptrust.Policy{}), leaf, aus), want, tt.refusal)
+			verdict.Require(t, asClient(trusting(siptrust.Policy{}), leaf), want, tt.refusal)
 
 			// The same rules on the root, above a CA that has none.
-			top := testpki.SelfSigned(constrained(tt.rules))
-			leaf = top.Issue(constrained("")).Leaf(names...)
-			requireVerdict(t, dial(t, Policy{Roots: top.Pool()}, aus, leaf, tls.VersionTLS13), want, tt.refusal)
+			top := testpki.SelfSigned(testpki.Constrained(tt.rules))
+			leaf = top.Issue(testpki.Constrained("")).Leaf(names...)
+			verdict.Require(t, asServer(siptrust.Policy{Roots: top.Pool()}, leaf, aus), want, tt.refusal)
 		})
 	}
 }
 
 func TestConstraintsBindAnIntermediatesURI(t *testing.T) {
-	top := root.Issue(constrained("+DNS:a.example"))
-	for name, want := range map[string]error{"URI:sip:a.example": nil, "URI:sip:b.example": ErrNameConstraint} {
+	top := root.Issue(testpki.Constrained("+DNS:a.example"))
+	for name, want := range map[string]error{"URI:sip:a.example": nil, "URI:sip:b.example": siptrust.ErrNameConstraint} {
 		leaf := top.Issue(testpki.Spec{Names: of("CN:Sub", name), CA: true}).Leaf("URI:sip:a.example")
-		requireVerdict(t, dial(t, trusting(Policy{}), "a.example", leaf, tls.VersionTLS13), want)
+		verdict.Require(t, asServer(trusting(siptrust.Policy{}), leaf, "a.example"), want)
 	}
 }
 
 func TestWildcardCannotReachAnExcludedName(t *testing.T) {
-	leaf := root.Issue(constrained("-DNS:x.a.example")).Leaf("DNS:*.a.example")
-	require.ErrorIs(t, dial(t, trusting(Policy{AllowWildcards: true}), "x.a.example", leaf, tls.VersionTLS13), ErrNameConstraint)
+	leaf := root.Issue(testpki.Constrained("-DNS:x.a.example")).Leaf("DNS:*.a.example")
+	require.ErrorIs(t, asServer(trusting(siptrust.Policy{AllowWildcards: true}), leaf, "x.a.example"), siptrust.ErrNameConstraint)
 }
 
 func TestConstrainedAddressesAreBounded(t *testing.T) {
@@ -102,17 +85,17 @@ func TestConstrainedAddressesAreBounded(t *testing.T) {
 	for i := range 64 + 1 {
 		names = append(names, fmt.Sprint("URI:sip:192.0.2.", i))
 	}
-	ca := root.Issue(constrained("+IP:192.0.2.0/24"))
-	_, err := trusting(Policy{}).AuthenticateClient(ca.Leaf(names[1:]...).State())
+	ca := root.Issue(testpki.Constrained("+IP:192.0.2.0/24"))
+	_, err := trusting(siptrust.Policy{}).AuthenticateClient(ca.Leaf(names[1:]...).State())
 	require.NoError(t, err)
-	_, err = trusting(Policy{}).AuthenticateClient(ca.Leaf(names...).State())
-	require.ErrorIs(t, err, ErrTooLarge)
+	_, err = trusting(siptrust.Policy{}).AuthenticateClient(ca.Leaf(names...).State())
+	require.ErrorIs(t, err, siptrust.ErrTooLarge)
 }
 
 func TestMappedAddressCannotEvadeAnExcludedRange(t *testing.T) {
 	mapped := asn1.RawValue{Class: asn1.ClassContextSpecific, Tag: 7, Bytes: net.ParseIP("192.0.2.1").To16()}
-	leaf := root.Issue(constrained("-IP:192.0.2.0/24")).Issue(testpki.Spec{Edit: func(c *x509.Certificate) {
-		c.ExtraExtensions = of(pkix.Extension{Id: oidSubjectAltName, Value: testpki.Must(asn1.Marshal(of(mapped)))})
+	leaf := root.Issue(testpki.Constrained("-IP:192.0.2.0/24")).Issue(testpki.Spec{Edit: func(c *x509.Certificate) {
+		c.ExtraExtensions = of(pkix.Extension{Id: asn1.ObjectIdentifier{2, 5, 29, 17}, Value: testpki.Must(asn1.Marshal(of(mapped)))})
 	}})
-	requireVerdict(t, dial(t, trusting(Policy{AllowIPAddresses: true}), "192.0.2.1", leaf, tls.VersionTLS13), ErrNameConstraint, "excluded")
+	verdict.Require(t, asServer(trusting(siptrust.Policy{AllowIPAddresses: true}), leaf, "192.0.2.1"), siptrust.ErrNameConstraint, "excluded")
 }

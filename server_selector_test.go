@@ -1,4 +1,4 @@
-package siptrust
+package siptrust_test
 
 import (
 	"crypto/tls"
@@ -7,8 +7,10 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/internal/testbed/loopback"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/verdict"
 )
 
 func TestCertificateSelector(t *testing.T) {
@@ -36,7 +38,7 @@ func TestCertificateSelector(t *testing.T) {
 		{"the key that the client supports", "b.example", false, of(tls.TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256), rsa},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
-			get, err := Policy{AllowWildcards: tt.wildcards}.CertificateSelector(first.TLS(), unparsed, rsa.TLS(), wildcard.TLS(), exact.TLS())
+			get, err := siptrust.Policy{AllowWildcards: tt.wildcards}.CertificateSelector(first.TLS(), unparsed, rsa.TLS(), wildcard.TLS(), exact.TLS())
 			require.NoError(t, err)
 			config := &tls.Config{InsecureSkipVerify: true, ServerName: tt.sni, CipherSuites: tt.suites}
 			if tt.suites != nil {
@@ -57,7 +59,16 @@ func TestCertificateSelectorRefuses(t *testing.T) {
 		"malformed":          {{Certificate: of([]byte("junk"))}},
 		"certificate 2 of 2": {root.Leaf("DNS:a.example").TLS(), root.Leaf("URI:sip:alice@a.example").TLS()},
 	} {
-		_, err := Policy{}.CertificateSelector(certs...)
-		requireVerdict(t, err, ErrConfig, says)
+		_, err := siptrust.Policy{}.CertificateSelector(certs...)
+		verdict.Require(t, err, siptrust.ErrConfig, says)
 	}
+}
+
+// A hidden DNS name is read by the rule for one that is an identity.
+func TestCertificateSelectorReadsHiddenNamesAsIdentities(t *testing.T) {
+	first, second := root.Leaf("URI:sip:a.example").TLS(), root.Leaf("URI:sip:b.example").TLS()
+	second.Leaf.DNSNames = of("Sip1.b.example.", "192.0.2.1")
+	get := testpki.Must(siptrust.Policy{}.CertificateSelector(first, second))
+	assert.Same(t, second.Leaf, testpki.Must(get(&tls.ClientHelloInfo{ServerName: "sip1.b.example"})).Leaf)
+	assert.Same(t, first.Leaf, testpki.Must(get(&tls.ClientHelloInfo{ServerName: "192.0.2.1"})).Leaf)
 }

@@ -1,4 +1,4 @@
-package siptrust
+package siptrust_test
 
 import (
 	"crypto/tls"
@@ -16,30 +16,32 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/internal/testbed/loopback"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/verdict"
 )
 
 // isCached tells by a copy of the leaf whose parsed signature is gone: its bytes
 // are the same, so its chain is trusted only if no signature is checked.
-func isCached(p Policy, state tls.ConnectionState) bool {
+func isCached(p siptrust.Policy, state tls.ConnectionState) bool {
 	unsigned := *state.PeerCertificates[0]
 	unsigned.Signature = nil
 	_, err := p.AuthenticateClient(tls.ConnectionState{PeerCertificates: append(of(&unsigned), state.PeerCertificates[1:]...)})
-	return err == nil || errors.Is(err, ErrNoIdentity)
+	return err == nil || errors.Is(err, siptrust.ErrNoIdentity)
 }
 
 func TestCache(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ca := testpki.NewRoot("CA") // by the bubble's clock
-		p := Policy{Roots: ca.Pool(), Cache: NewChainCache(2)}
+		p := siptrust.Policy{Roots: ca.Pool(), Cache: siptrust.NewChainCache(2)}
 		a, b, c := ca.Leaf("DNS:a.example"), ca.Leaf("DNS:b.example"), ca.Leaf("DNS:c.example")
 		assert.False(t, isCached(p, a.State()))
 		for _, cert := range of(a, b, a, c) {
 			testpki.Must(p.AuthenticateClient(cert.State()))
 		}
 		assert.Equal(t, of(true, false, true), of(isCached(p, a.State()), isCached(p, b.State()), isCached(p, c.State())), "the least recently used goes")
-		assert.False(t, isCached(Policy{Roots: ca.Pool(), Cache: p.Cache}, a.State()), "each pool has its own entries")
+		assert.False(t, isCached(siptrust.Policy{Roots: ca.Pool(), Cache: p.Cache}, a.State()), "each pool has its own entries")
 
 		_, err := p.AuthenticateClient(testpki.NewRoot("Other").Leaf("DNS:a.example").State())
 		require.Error(t, err)
@@ -54,8 +56,8 @@ func TestCache(t *testing.T) {
 
 func TestCacheThatKeepsNothing(t *testing.T) {
 	leaf := root.Leaf("DNS:a.example")
-	for _, cache := range of(nil, &ChainCache{}, NewChainCache(0), NewChainCache(-1)) {
-		p := trusting(Policy{Cache: cache})
+	for _, cache := range of(nil, &siptrust.ChainCache{}, siptrust.NewChainCache(0), siptrust.NewChainCache(-1)) {
+		p := trusting(siptrust.Policy{Cache: cache})
 		testpki.Must(p.AuthenticateClient(leaf.State()))
 		assert.False(t, isCached(p, leaf.State()))
 	}
@@ -83,7 +85,7 @@ func randomChain(rng *rand.Rand, roots []*testpki.Cert, now time.Time) tls.Conne
 	for level := range rng.IntN(3) {
 		key, parent := root.Leaf().Key, issuer
 		for range 1 + rng.IntN(2) {
-			spec := constrained(pick(rng, "", "", "", "+DNS:a.example", "-DNS:b.example", "+URI:.a.example"))
+			spec := testpki.Constrained(pick(rng, "", "", "", "+DNS:a.example", "-DNS:b.example", "+URI:.a.example"))
 			spec.Key, spec.Names = key, of(fmt.Sprint("CN:CA ", level))
 			issuer = pick(rng, parent, parent, pick(rng, roots...)).Issue(terms(spec))
 			cas = append(cas, issuer.Certificate)
@@ -99,7 +101,7 @@ func TestVerdictIsTheSameWithASharedCache(t *testing.T) {
 	roots := of(root, testpki.NewRoot("Second Root"))
 	both := root.Pool()
 	both.AddCert(roots[1].Certificate)
-	pools, cache := of(root.Pool(), both, both), NewChainCache(4)
+	pools, cache := of(root.Pool(), both, both), siptrust.NewChainCache(4)
 	coin := func() bool { return rng.IntN(2) == 0 }
 	accepted, hits := 0, 0
 
@@ -107,7 +109,7 @@ func TestVerdictIsTheSameWithASharedCache(t *testing.T) {
 		state := randomChain(rng, roots, now)
 		for range 20 {
 			at, revoked := now.Add(pick[time.Duration](rng, 0, 150, 150, 300, 600)*time.Minute), pick(rng, state.PeerCertificates...)
-			p := Policy{Roots: pick(rng, pools...), Now: func() time.Time { return at }, RejectCommonName: coin(), RequireSIPUsage: rng.IntN(8) == 0,
+			p := siptrust.Policy{Roots: pick(rng, pools...), Now: func() time.Time { return at }, RejectCommonName: coin(), RequireSIPUsage: rng.IntN(8) == 0,
 				AllowWildcards: coin(), AllowIPAddresses: coin(), AllowServerAuthClients: coin()}
 			if rng.IntN(4) == 0 {
 				p.CheckChain = func(chain []*x509.Certificate) error {
@@ -120,12 +122,12 @@ func TestVerdictIsTheSameWithASharedCache(t *testing.T) {
 			aus := pick(rng, "a.example", "sips:u@X.a.example", "b.example", "sip:192.0.2.1")
 			cached := p
 			cached.Cache = cache
-			if isCached(Policy{Roots: p.Roots, Now: p.Now, Cache: cache, AllowServerAuthClients: true}, state) {
+			if isCached(siptrust.Policy{Roots: p.Roots, Now: p.Now, Cache: cache, AllowServerAuthClients: true}, state) {
 				hits++
 			}
 			for _, authenticate := range of(
-				func(p Policy) (Peer, error) { return p.AuthenticateServer(state, aus) },
-				func(p Policy) (Peer, error) { return p.AuthenticateClient(state) },
+				func(p siptrust.Policy) (siptrust.Peer, error) { return p.AuthenticateServer(state, aus) },
+				func(p siptrust.Policy) (siptrust.Peer, error) { return p.AuthenticateClient(state) },
 			) {
 				want, wantErr := authenticate(p)
 				got, err := authenticate(cached)
@@ -150,7 +152,7 @@ func TestTenThousandHandshakes(t *testing.T) {
 	}
 	const workers, bound = 50, 8
 	before := runtime.NumGoroutine()
-	p := trusting(Policy{Cache: NewChainCache(bound)})
+	p := trusting(siptrust.Policy{Cache: siptrust.NewChainCache(bound)})
 	type end struct {
 		config *tls.Config
 		want   error // the other end's verdict
@@ -161,9 +163,9 @@ func TestTenThousandHandshakes(t *testing.T) {
 		ca, client, server, clientWant, serverWant := root, "URI:sip:a.example", "URI:sip:b.example", error(nil), error(nil)
 		switch i % 6 {
 		case 0:
-			ca, clientWant, serverWant = forger, ErrUntrustedChain, ErrUntrustedChain
+			ca, clientWant, serverWant = forger, siptrust.ErrUntrustedChain, siptrust.ErrUntrustedChain
 		case 1:
-			client, server, clientWant, serverWant = server, client, ErrPeerNotAllowed, ErrDomainMismatch
+			client, server, clientWant, serverWant = server, client, siptrust.ErrPeerNotAllowed, siptrust.ErrDomainMismatch
 		}
 		base := ca.Leaf(client).Config()
 		base.MaxVersion, base.CurvePreferences = of[uint16](tls.VersionTLS12, tls.VersionTLS13)[i/12], of(tls.CurveP256)
@@ -199,5 +201,89 @@ func TestTenThousandHandshakes(t *testing.T) {
 	for try := 0; runtime.NumGoroutine() > before; try++ { // the workers are still returning
 		require.Less(t, try, 1000, "a goroutine has leaked")
 		time.Sleep(10 * time.Millisecond)
+	}
+}
+
+func TestPoolInTheBaseIsNeverIgnoredSilently(t *testing.T) {
+	for _, base := range []*tls.Config{{RootCAs: root.Pool()}, {ClientCAs: root.Pool()}} {
+		_, err := siptrust.Policy{}.ClientConfig("example.com", base)
+		verdict.Require(t, err, siptrust.ErrConfig, "Policy.Roots")
+		_, err = siptrust.Policy{}.ServerConfig(siptrust.AllowAny(), base)
+		verdict.Require(t, err, siptrust.ErrConfig, "Policy.Roots")
+
+		config, err := siptrust.Policy{}.ServerConfig(siptrust.AllowAny(), &tls.Config{
+			GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return base, nil }})
+		require.NoError(t, err)
+		_, server := loopback.Handshake(presenting(nil, tls.VersionTLS13), config)
+		verdict.Require(t, server.Err, siptrust.ErrConfig, "Policy.Roots")
+	}
+}
+
+func TestBaseIsCloned(t *testing.T) {
+	base := &tls.Config{MinVersion: tls.VersionTLS13}
+	config, err := siptrust.Policy{}.ClientConfig("example.com", base)
+	require.NoError(t, err)
+	assert.Equal(t, base.MinVersion, config.MinVersion)
+	assert.Equal(t, &tls.Config{MinVersion: tls.VersionTLS13}, base)
+
+	_, err = siptrust.Policy{}.ClientConfig("not a domain", nil)
+	require.ErrorIs(t, err, siptrust.ErrInvalidURI)
+}
+
+func TestBaseCallbacksRunWithTheVerifiedChain(t *testing.T) {
+	leaf := root.Leaf("URI:sip:example.com")
+	want := of(of(leaf.Certificate, root.Certificate))
+	refusal := errors.New("the base refuses")
+	for _, refuser := range of("", "certificate", "connection") {
+		t.Run("refused by "+refuser, func(t *testing.T) {
+			var called []string
+			judge := func(name string, chains [][]*x509.Certificate) error {
+				called = append(called, name)
+				assert.Equal(t, want, chains)
+				if name == refuser {
+					return refusal
+				}
+				return nil
+			}
+			config, err := trusting(siptrust.Policy{}).ClientConfig("example.com", &tls.Config{
+				ClientSessionCache: tls.NewLRUClientSessionCache(1),
+				VerifyPeerCertificate: func(raw [][]byte, chains [][]*x509.Certificate) error {
+					assert.Equal(t, of(leaf.Raw), raw)
+					return judge("certificate", chains)
+				},
+				VerifyConnection: func(cs tls.ConnectionState) error { return judge("connection", cs.VerifiedChains) },
+			})
+			require.NoError(t, err)
+			server := leaf.Config()
+			client, _ := loopback.Handshake(config, server)
+			if refuser != "" {
+				require.ErrorIs(t, client.Err, refusal)
+				return
+			}
+			require.NoError(t, client.Err)
+			client, _ = loopback.Handshake(config, server)
+			require.True(t, client.State.DidResume)
+			assert.Equal(t, of("certificate", "connection", "connection"), called)
+		})
+	}
+}
+
+func TestClock(t *testing.T) {
+	later := func() time.Time { return time.Now().Add(48 * time.Hour) }
+	for _, tt := range []struct {
+		name         string
+		policy, base func() time.Time
+		want         error
+	}{
+		{"the base's clock", nil, later, siptrust.ErrUntrustedChain},
+		{"the policy's clock comes first", time.Now, later, nil},
+		{"a zero time is the present", func() time.Time { return time.Time{} }, nil, nil},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			config, err := trusting(siptrust.Policy{Now: tt.policy}).ClientConfig("example.com", &tls.Config{Time: tt.base})
+			require.NoError(t, err)
+			client, _ := loopback.Handshake(config, root.Leaf("DNS:example.com").Config())
+			verdict.Require(t, client.Err, tt.want)
+		})
 	}
 }

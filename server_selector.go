@@ -5,7 +5,6 @@ import (
 	"crypto/x509"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/siptrust/siptrust/internal/syntax"
 )
@@ -41,7 +40,9 @@ func (p Policy) CertificateSelector(certs ...tls.Certificate) (func(*tls.ClientH
 		}
 		if ids[0].Source == SourceURI {
 			for _, name := range leaf.DNSNames {
-				index.hosts.add(strings.ToLower(name), cert)
+				if host, err := syntax.ParseDNSName(name); err == nil {
+					index.hosts.add(host.Text, cert)
+				}
 			}
 		}
 		if i == 0 {

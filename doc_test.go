@@ -1,4 +1,4 @@
-package siptrust
+package siptrust_test
 
 import (
 	"context"
@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/internal/fault"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
@@ -30,8 +31,6 @@ func fill(size int, head, part string) string {
 		text = append(text, next...)
 	}
 }
-
-func errorOf[T any](_ T, err error) error { return err }
 
 // A worstShape is input that gives a parser the most to do for its size.
 type worstShape struct {
@@ -53,40 +52,40 @@ func certificateShape(size int) func() error {
 	for i := range (size - 900) / 38 { // the rest of two certificates; a name and a rule
 		names, rules = append(names, fmt.Sprintf("URI:sip:a%05d.example", i)), append(rules, fmt.Sprintf("+DNS:a%05d.example", i))
 	}
-	spec := constrained(strings.Join(rules, " "))
+	spec := testpki.Constrained(strings.Join(rules, " "))
 	spec.Names = of("CN:CA")
-	p, state := trusting(Policy{}), root.Issue(spec).Leaf(names...).State()
+	p, state := trusting(siptrust.Policy{}), root.Issue(spec).Leaf(names...).State()
 	return func() error { return errorOf(p.AuthenticateClient(state)) }
 }
 
 func worstShapes() []worstShape {
-	challenge := func(s string) error { return errorOf(ParseChallenge(s)) }
-	streams := func(s string) error { return errorOf(Streams([]byte(s))) }
+	challenge := func(s string) error { return errorOf(siptrust.ParseChallenge(s)) }
+	streams := func(s string) error { return errorOf(siptrust.Streams([]byte(s))) }
 	lines := func(s string) []string { return strings.Split(s[:len(s)-1], "|") } // a list counts one separator more
 	choose := func(values ...string) error {
-		_, _, err := ChallengeChooser{DefaultServer: as}.Choose(values, nil)
+		_, _, err := siptrust.ChallengeChooser{DefaultServer: as}.Choose(values, nil)
 		return err
 	}
-	guard := testpki.Must(NewGuard(GuardConfig{RoleProxy, "r", as, nil, validatorFunc(judgeByName)}))
+	guard := testpki.Must(siptrust.NewGuard(siptrust.GuardConfig{siptrust.RoleProxy, "r", as, nil, validatorFunc(judgeByName)}))
 	return []worstShape{
-		textShape("URI parameters", fault.MaxValueSize, "sip:192.0.2.1", ";p#=%41", func(s string) error { return errorOf(Locator{}.Locate(context.Background(), s)) }),
-		textShape("display name", fault.MaxValueSize, "<sip:a.example>;", `"\"" a`, func(s string) error { return errorOf(Domain(s)) }),
-		textShape("server URL", fault.MaxValueSize, as, "%41/", func(s string) error { return errorOf(NewTrustedServers(strings.ReplaceAll(s, " ", "/"))) }),
+		textShape("URI parameters", fault.MaxValueSize, "sip:192.0.2.1", ";p#=%41", func(s string) error { return errorOf(siptrust.Locator{}.Locate(context.Background(), s)) }),
+		textShape("display name", fault.MaxValueSize, "<sip:a.example>;", `"\"" a`, func(s string) error { return errorOf(siptrust.Domain(s)) }),
+		textShape("server URL", fault.MaxValueSize, as, "%41/", func(s string) error { return errorOf(siptrust.NewTrustedServers(strings.ReplaceAll(s, " ", "/"))) }),
 		textShape("challenge parameters", fault.MaxValueSize, "Bearer ", "p#=1,", challenge),
 		textShape("challenge schemes", fault.MaxValueSize, "Bearer,", "a, ,", challenge),
 		textShape("challenge escapes", fault.MaxValueSize, "Bearer,", "D x=\"\\\"\r\n \",", challenge),
 		textShape("unquoted lists", fault.MaxValueSize, "Bearer, D x=a", ",b", challenge),
-		textShape("credentials", fault.MaxValueSize, "Bearer T", ",p#=1", func(s string) error { return errorOf(ParseCredentials(s)) }),
+		textShape("credentials", fault.MaxValueSize, "Bearer T", ",p#=1", func(s string) error { return errorOf(siptrust.ParseCredentials(s)) }),
 		textShape("realms in a value", fault.MaxValueSize, "", "Bearer realm=#,", func(s string) error { return choose(s) }),
 		textShape("realms in a list", fault.MaxListSize, "", "Bearer realm=#|", func(s string) error { return choose(lines(s)...) }),
 		textShape("tokens", fault.MaxListSize, "", "Bearer good|", func(s string) error { return errorOf(guard.Check(context.Background(), lines(s))) }),
-		textShape("routes in a value", fault.MaxValueSize, "", "<sip:a>,", func(s string) error { return errorOf(UACRouteSet(of(s))) }),
-		textShape("routes in a list", fault.MaxListSize, "", "<sip:a>|", func(s string) error { return errorOf(UACRouteSet(lines(s))) }),
-		textShape("streams", fault.MaxSDPSize, "c=IN IP4 a\n", "m=a 1\n", func(s string) error { return errorOf(SDPFaults([]byte(s))) }),
+		textShape("routes in a value", fault.MaxValueSize, "", "<sip:a>,", func(s string) error { return errorOf(siptrust.UACRouteSet(of(s))) }),
+		textShape("routes in a list", fault.MaxListSize, "", "<sip:a>|", func(s string) error { return errorOf(siptrust.UACRouteSet(lines(s))) }),
+		textShape("streams", fault.MaxSDPSize, "c=IN IP4 a\n", "m=a 1\n", func(s string) error { return errorOf(siptrust.SDPFaults([]byte(s))) }),
 		textShape("bundles", fault.MaxSDPSize, "v=0\n", "a=group:BUNDLE #\n", streams),
 		textShape("candidates", fault.MaxSDPSize, "m=a 1\n", "a=candidate:1 1 u 1 ::1\n", streams),
 		textShape("excepted streams", fault.MaxSDPSize, "c=IN IP4 a\na=ice-ufrag:x\n", "m=a 1\n", func(s string) error {
-			return CheckAnswer([]byte(s), []byte(strings.Replace(s, "IP4", "IP6", 1)), ExceptICE)
+			return siptrust.CheckAnswer([]byte(s), []byte(strings.Replace(s, "IP4", "IP6", 1)), siptrust.ExceptICE)
 		}),
 		{"names and constraints", fault.MaxChainSize, certificateShape},
 	}
@@ -114,7 +113,7 @@ func TestLimits(t *testing.T) {
 			if shape.name == "names and constraints" {
 				over += 1000 // its size is not exact
 			}
-			require.ErrorIs(t, shape.build(over)(), ErrTooLarge)
+			require.ErrorIs(t, shape.build(over)(), siptrust.ErrTooLarge)
 		})
 	}
 }
@@ -139,12 +138,34 @@ func BenchmarkWorstShapes(b *testing.B) {
 func TestOtherLimits(t *testing.T) {
 	leaf := root.Leaf("DNS:a.example")
 	chain := slices.Repeat(leaf.Chain(), fault.MaxChainLength+1)
-	require.NoError(t, errorOf(trusting(Policy{}).AuthenticateClient(tls.ConnectionState{PeerCertificates: chain[1:]})))
-	require.ErrorIs(t, errorOf(trusting(Policy{}).AuthenticateClient(tls.ConnectionState{PeerCertificates: chain})), ErrTooLarge)
+	require.NoError(t, errorOf(trusting(siptrust.Policy{}).AuthenticateClient(tls.ConnectionState{PeerCertificates: chain[1:]})))
+	require.ErrorIs(t, errorOf(trusting(siptrust.Policy{}).AuthenticateClient(tls.ConnectionState{PeerCertificates: chain})), siptrust.ErrTooLarge)
 
 	huge := &x509.Certificate{Raw: make([]byte, fault.MaxChainSize+1), DNSNames: of("a.example")}
-	require.ErrorIs(t, errorOf(Match(huge, "a.example")), ErrTooLarge)
-	assert.Empty(t, Identities(huge))
+	require.ErrorIs(t, errorOf(siptrust.Match(huge, "a.example")), siptrust.ErrTooLarge)
+	assert.Empty(t, siptrust.Identities(huge))
 
-	require.ErrorIs(t, errorOf(Credentials{Token: strings.Repeat("a", fault.MaxValueSize)}.HeaderValue()), ErrTooLarge)
+	require.ErrorIs(t, errorOf(siptrust.Credentials{Token: strings.Repeat("a", fault.MaxValueSize)}.HeaderValue()), siptrust.ErrTooLarge)
+}
+
+func TestNoAllocations(t *testing.T) {
+	dns, uri := root.Leaf("DNS:a.example", "DNS:b.example", "DNS:c.example"), root.Leaf("URI:sip:c.example")
+	offer, answer := sdpOf(c4+audio+ufrag+video+c6), sdpOf(audio+c4+video+c6)
+	authorize, peer := allow("c.example"), siptrust.Peer{Identities: siptrust.Identities(uri.Certificate)}
+	get, hello := testpki.Must(siptrust.Policy{}.CertificateSelector(uri.TLS())), &tls.ClientHelloInfo{ServerName: "c.example"}
+	for name, run := range map[string]func() error{
+		"Match, a bare domain": func() error { return errorOf(siptrust.Match(dns.Certificate, "c.example")) },
+		"Match, a URI":         func() error { return errorOf(siptrust.Match(dns.Certificate, "sips:alice@c.example;transport=tcp")) },
+		"Match, a URI name":    func() error { return errorOf(siptrust.Match(uri.Certificate, "<sip:c.example:5061>")) },
+		"ParseChallenge":       func() error { return errorOf(siptrust.ParseChallenge(challengeCases[0].value)) },
+		"an unusual challenge": func() error { return errorOf(siptrust.ParseChallenge(`BEARER realm = a, scope="é"`)) },
+		"ParseCredentials":     func() error { return errorOf(siptrust.ParseCredentials(`Bearer T, realm="r"`)) },
+		"CheckAnswer":          func() error { return siptrust.CheckAnswer(offer, answer, siptrust.ExceptICE) },
+		"AllowDomains":         func() error { return authorize(peer) },
+		"CertificateSelector":  func() error { return errorOf(get(hello)) },
+	} {
+		var err error
+		assert.Zero(t, testing.AllocsPerRun(100, func() { err = run() }), name)
+		assert.NoError(t, err, name)
+	}
 }

@@ -3,6 +3,7 @@ package siptrust
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 
 	"github.com/siptrust/siptrust/internal/fault"
@@ -125,4 +126,28 @@ func exceptionsFor(offer, answer *sdpStream, altcHolds bool) (applicable []Excep
 		applicable = append(applicable, ExceptAltc)
 	}
 	return applicable
+}
+
+// ErrNeedsMediaRelay reports an offered stream that none of the answerer's own
+// addresses can serve. It needs an address on a relay, such as a TURN server
+// (RFC 6157, Section 4), or must be rejected.
+var ErrNeedsMediaRelay = errors.New("siptrust: stream needs a media relay")
+
+// AnswerAddr chooses the address with which to answer an offered stream: the
+// first of own that has the stream's type (RFC 6157, Section 4.1), or
+// [ErrNeedsMediaRelay] if none has.
+//
+// own can be all the machine's addresses. One of the offered address's scope is
+// preferred. A loopback or link-local one never answers a wider address, a name
+// or an unspecified address.
+func (s Stream) AnswerAddr(own ...netip.Addr) (netip.Addr, error) {
+	if s.Type == 0 {
+		return netip.Addr{}, fmt.Errorf("%w: the %s stream has no c= line of type IP4 or IP6", ErrMalformedSDP, fault.Quote(s.Media))
+	}
+	addr := sdp.Nearest(s.Addr, s.Type == IP4, own)
+	if !addr.IsValid() || typeOf(addr) != s.Type {
+		return netip.Addr{}, fmt.Errorf("%w: the %s stream is offered at the %v address %s, which none of [%s] can reach",
+			ErrNeedsMediaRelay, fault.Quote(s.Media), s.Type, fault.Quote(s.Address), fault.ListSome(own, netip.Addr.String))
+	}
+	return addr, nil
 }

@@ -1,0 +1,331 @@
+package siptrust_test
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"net/netip"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/internal/testbed/testdns"
+	"github.com/siptrust/siptrust/internal/testbed/verdict"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+)
+
+// A table is a Resolver that keeps the order of its records, which are addresses
+// or "target:port". A record of "fail" fails the lookup.
+type table map[string]string
+
+func (z table) records(name string) ([]string, error) {
+	switch records, ok := z[name]; {
+	case !ok:
+		return nil, &net.DNSError{Name: name, IsNotFound: true}
+	case records == "fail":
+		return nil, &net.DNSError{Name: name, Err: "server misbehaving"}
+	default:
+		return strings.Fields(records), nil
+	}
+}
+
+func (z table) LookupSRV(_ context.Context, service, proto, name string) (_ string, srvs []*net.SRV, err error) {
+	if service != "" {
+		name = "_" + service + "._" + proto + "." + name
+	}
+	records, err := z.records(name)
+	for _, record := range records {
+		target, port, _ := strings.Cut(record, ":")
+		srvs = append(srvs, &net.SRV{Target: target, Port: netip.MustParseAddrPort("0.0.0.0:" + port).Port()})
+	}
+	return name, srvs, err
+}
+
+func (z table) LookupNetIP(_ context.Context, _, name string) (addrs []netip.Addr, err error) {
+	records, err := z.records(name)
+	for _, record := range records {
+		addrs = append(addrs, ip(record))
+	}
+	return addrs, err
+}
+
+// halfBroken reports "not found" for both families, though one has failed.
+type halfBroken struct{ table }
+
+func (halfBroken) LookupNetIP(_ context.Context, network, _ string) ([]netip.Addr, error) {
+	return nil, &net.DNSError{Err: "no " + network, IsNotFound: network != "ip6"}
+}
+
+type naptrTable struct {
+	table
+	naptr []siptrust.NAPTR
+	err   error
+}
+
+func (z naptrTable) LookupNAPTR(context.Context, string) ([]siptrust.NAPTR, error) {
+	return z.naptr, z.err
+}
+
+// requireTargets wants the targets as "TLS 192.0.2.1:5061, ...", each for the
+// domain of uri.
+func requireTargets(t *testing.T, l siptrust.Locator, uri, want string) {
+	t.Helper()
+	targets, err := l.Locate(t.Context(), uri)
+	require.NoError(t, err)
+	var got []string
+	for _, target := range targets {
+		assert.True(t, siptrust.Equal(uri, target.Domain), target.Domain)
+		got = append(got, fmt.Sprint(target.Transport, target.Addr))
+	}
+	assert.Equal(t, want, strings.Join(got, ", "))
+}
+
+var zone = table{
+	"example.com.":            "192.0.2.9",
+	"_sips._tcp.example.com.": "a.example.net.:5071",
+	"_sip._tcp.example.com.":  "b.example.net.:5070",
+	"_sip._udp.example.com.":  "b.example.net.:5060",
+	"_other.example.net.":     "a.example.net.:5080",
+	"a.example.net.":          "2001:db8::a ::ffff:192.0.2.10",
+	"b.example.net.":          "192.0.2.11",
+	"pbx":                     "192.0.2.12",
+
+	"_sips._tcp.dead.example.":  "fail",
+	"_sip._udp.dead.example.":   "gone.example.:1 broken.example.:1 b.example.net.:0 b.example.net.:1 B.example.net.:1",
+	"broken.example.":           "fail",
+	"_sips._tcp.flaky.example.": "fail",
+	"flaky.example.":            "192.0.2.9",
+	"_sip._udp.lame.example.":   "gone.example.:1",
+	"lame.example.":             "192.0.2.9",
+	"_sips._tcp.clear.example.": ".:0",
+	"clear.example.":            "192.0.2.9",
+	"sinkhole.example.":         "0.0.0.0 ::",
+}
+
+func TestLocate(t *testing.T) {
+	for _, tt := range []struct {
+		name, uri string
+		locator   siptrust.Locator
+		want      string
+	}{
+		{"RFC 5118, 4.1", "sip:[2001:db8::10]", siptrust.Locator{}, "UDP [2001:db8::10]:5060"},
+		{"RFC 5118, 4.3: no port", "sip:[2001:db8::10:5070]", siptrust.Locator{}, "UDP [2001:db8::10:5070]:5060"},
+		{"RFC 5118, 4.4: a port", "sip:[2001:db8::10]:5070", siptrust.Locator{}, "UDP [2001:db8::10]:5070"},
+		{"RFC 5118, 4.9: mapped", "sip:ted@[::ffff:192.0.2.2]", siptrust.Locator{}, "UDP 192.0.2.2:5060"},
+		{"RFC 5118, 4.10: three colons", "sip:user@[2001:db8:::192.0.2.1]", siptrust.Locator{}, "UDP [2001:db8::c000:201]:5060"},
+		{"RFC 5118, 4.10: two colons", "sip:user@[2001:db8::192.0.2.1]", siptrust.Locator{}, "UDP [2001:db8::c000:201]:5060"},
+		{"an address that ends like a port", "sip:[2001:db8::192]:5060", siptrust.Locator{}, "UDP [2001:db8::192]:5060"},
+		{"numeric sips", "sips:192.0.2.1;transport=tcp", siptrust.Locator{}, "TLS 192.0.2.1:5061"},
+		{"numeric, without UDP", "sip:192.0.2.1", siptrust.Locator{Transports: of(siptrust.TLS, siptrust.TCP)}, "TCP 192.0.2.1:5060"},
+		{"numeric, with TLS alone", "sip:192.0.2.1", siptrust.Locator{Transports: of(siptrust.TLS)}, "TLS 192.0.2.1:5061"},
+		{"numeric maddr", "sip:example.com;maddr=[2001:db8::1]", siptrust.Locator{}, "UDP [2001:db8::1]:5060"},
+		{"named maddr", "sips:other.example;MADDR=example%2Ecom", siptrust.Locator{Family: siptrust.IP6}, "TLS [2001:db8::a]:5071"},
+		{"a user or header is no parameter", "sip:u;maddr=x@192.0.2.1?a=b;transport=tcp", siptrust.Locator{}, "UDP 192.0.2.1:5060"},
+		{"a port skips SRV", "sip:example.com:5060", siptrust.Locator{}, "UDP 192.0.2.9:5060"},
+		{"sips takes SRV over A", "sips:example.com", siptrust.Locator{}, "TLS [2001:db8::a]:5071, TLS 192.0.2.10:5071"},
+		{"every transport, TLS first", "example.com", siptrust.Locator{Family: siptrust.IP4}, "TLS 192.0.2.10:5071, TCP 192.0.2.11:5070, UDP 192.0.2.11:5060"},
+		{"the caller's order", "sip:example.com", siptrust.Locator{Transports: of(siptrust.UDP, siptrust.SCTP, siptrust.TCP)}, "UDP 192.0.2.11:5060, TCP 192.0.2.11:5070"},
+		{"the URI's transport", "sip:example.com;Transport=TCP", siptrust.Locator{}, "TCP 192.0.2.11:5070"},
+		{"transport=tls", "sip:example.com;transport=tls", siptrust.Locator{Family: siptrust.IP4}, "TLS 192.0.2.10:5071"},
+		{"no SRV", "sip:b.example.net", siptrust.Locator{}, "UDP 192.0.2.11:5060"},
+		{"no SRV for sips", "sips:b.example.net", siptrust.Locator{}, "TLS 192.0.2.11:5061"},
+		{"one label", "sip:pbx", siptrust.Locator{}, "UDP 192.0.2.12:5060"},
+		{"dead targets hide nothing", "sip:dead.example", siptrust.Locator{}, "UDP 192.0.2.11:1"},
+		{"a dot is for its own transport", "sip:clear.example", siptrust.Locator{}, "UDP 192.0.2.9:5060"},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			tt.locator.Resolver = zone
+			requireTargets(t, tt.locator, tt.uri, tt.want)
+		})
+	}
+}
+
+func TestLocateRefuses(t *testing.T) {
+	l := siptrust.Locator{Resolver: zone}
+	for _, tt := range []struct {
+		name, uri string
+		locator   siptrust.Locator
+		want      error
+		says      string
+	}{
+		{"RFC 5118, 4.2", "sip:2001:db8::10", l, siptrust.ErrInvalidURI, "brackets"},
+		{"sips over UDP", "sips:example.com;transport=udp", l, siptrust.ErrInvalidURI, "needs TLS"},
+		{"an unknown transport", "sip:example.com;transport=ws", l, siptrust.ErrNoSIPServer, `"ws"`},
+		{"two transports", "sip:example.com;transport=tls;%74ransport=udp", l, siptrust.ErrInvalidURI, "repeated"},
+		{"an empty maddr", "sip:example.com;maddr", l, siptrust.ErrInvalidURI, "empty"},
+		{"a bad maddr", "sip:example.com;maddr=a..b", l, siptrust.ErrInvalidURI, "maddr"},
+		{"a wildcard", "sip:*.example.com", l, siptrust.ErrInvalidURI, "wildcard"},
+		{"sips without TLS", "sips:example.com", siptrust.Locator{Resolver: zone, Transports: of(siptrust.TCP, siptrust.UDP)}, siptrust.ErrNoSIPServer, "needs TLS"},
+		{"another family", "sip:192.0.2.1", siptrust.Locator{Family: siptrust.IP6}, siptrust.ErrNoSIPServer, "Family"},
+		{"no records", "sip:gone.example", l, siptrust.ErrNoSIPServer, "no usable address"},
+		{"unspecified addresses", "sip:sinkhole.example", l, siptrust.ErrNoSIPServer, "no usable address"},
+		{"SRV records forbid the fall back", "sip:lame.example", l, siptrust.ErrNoSIPServer, ""},
+		{"so does a dot", "sips:clear.example", l, siptrust.ErrNoSIPServer, "no such service"},
+		{"so does a failure", "sip:flaky.example", l, siptrust.ErrLookupFailed, "misbehaving"},
+		{"a failed NAPTR lookup", "sip:example.com", siptrust.Locator{Resolver: naptrTable{zone, nil, net.ErrClosed}}, siptrust.ErrLookupFailed, "closed"},
+		{"a failure in one family", "sip:a.example:5060", siptrust.Locator{Resolver: halfBroken{}}, siptrust.ErrLookupFailed, "no ip6"},
+		{"no resolver", "sip:example.com", siptrust.Locator{}, siptrust.ErrConfig, "Resolver"},
+		{"an unknown family", "sip:192.0.2.1", siptrust.Locator{Family: 3}, siptrust.ErrConfig, "Family"},
+		{"an unknown Transport", "sip:192.0.2.1", siptrust.Locator{Transports: of[siptrust.Transport](9)}, siptrust.ErrConfig, "Transports"},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			targets, err := tt.locator.Locate(t.Context(), tt.uri)
+			verdict.Require(t, err, tt.want, tt.says)
+			assert.Nil(t, targets)
+		})
+	}
+}
+
+func TestLocateByNAPTR(t *testing.T) {
+	l := siptrust.Locator{Family: siptrust.IP4, Resolver: naptrTable{table: zone, naptr: []siptrust.NAPTR{
+		{20, 2, "S", "sips+d2t", "", "_other.example.net"},
+		{20, 1, "s", "SIP+D2U", "", "_sip._udp.example.com."},
+		{10, 9, "s", "SIP+D2T", "", "_sip._tcp.example.com."},
+		{1, 1, "s", "SIP+D2S", "", "_sip._tcp.example.com."},
+		{1, 1, "s", "SIPS+D2U", "", "_sip._udp.example.com."},
+		{1, 1, "u", "SIP+D2U", "", "_other.example.net."},
+		{1, 1, "s", "SIP+D2U", "!.*!x!", "_other.example.net."},
+	}}}
+	requireTargets(t, l, "sip:example.com", "TCP 192.0.2.11:5070, UDP 192.0.2.11:5060, TLS 192.0.2.10:5080")
+	requireTargets(t, l, "sips:example.com", "TLS 192.0.2.10:5080")
+	requireTargets(t, l, "sip:example.com;transport=tls", "TLS 192.0.2.10:5071")
+
+	l.Resolver = naptrTable{table: zone, naptr: []siptrust.NAPTR{{1, 1, "s", "SIPS+D2T", "", "gone.example."}}}
+	requireTargets(t, l, "sip:example.com", "TLS 192.0.2.9:5061")
+	l.Resolver = naptrTable{table: zone, naptr: []siptrust.NAPTR{{1, 1, "s", "E2U+email", "", "gone.example."}}}
+	requireTargets(t, l, "sips:example.com", "TLS 192.0.2.10:5071")
+}
+
+func TestAddressOrderOfRFC7984(t *testing.T) {
+	const (
+		first  = "2001:db8:58:c02::face 2001:db8:c:a06::2:cafe 2001:db8:44:204::d1ce 192.0.2.45 203.0.113.109 198.51.100.24"
+		second = "2001:db8:58:c02::dead 2001:db8:c:a06::2:beef 2001:db8:44:204::c0de 192.0.2.75 203.0.113.38 198.51.100.140"
+	)
+	targets, err := siptrust.Locator{Resolver: table{
+		"_sip._tcp.example.com.": "sip-1.example.com.:5060 sip-2.example.com.:5060",
+		"sip-1.example.com.":     first, "sip-2.example.com.": second,
+	}}.Locate(t.Context(), "sip:example.com;transport=tcp")
+	require.NoError(t, err)
+	var got []string
+	for _, target := range targets {
+		got = append(got, target.Addr.Addr().String())
+	}
+	assert.Equal(t, first+" "+second, strings.Join(got, " "))
+}
+
+func TestOrderOfRFC6157AppendixA(t *testing.T) {
+	const byPriority = "sip2.example.com.:5060 sip1.example.com.:5060"
+	l := siptrust.Locator{Resolver: table{
+		"_sip._tcp.example.com.": byPriority, "_sip._udp.example.com.": byPriority,
+		"sip1.example.com.": "2001:db8::1 192.0.2.1", "sip2.example.com.": "2001:db8::2 192.0.2.2",
+	}}
+	const tcp = "TCP [2001:db8::2]:5060, TCP 192.0.2.2:5060, TCP [2001:db8::1]:5060, TCP 192.0.2.1:5060"
+	requireTargets(t, l, "sip:example.com", tcp+", "+strings.ReplaceAll(tcp, "TCP", "UDP"))
+}
+
+func TestLocateBoundsItsWork(t *testing.T) {
+	z := table{}
+	for i := range 1000 {
+		z["_sips._tcp.names.example."] += fmt.Sprintf("%d.example.:1 ", i)
+		z[fmt.Sprintf("%d.example.", i)] = fmt.Sprintf("2001:db8::%d", i)
+		z["_sips._tcp.ports.example."] += fmt.Sprintf("0.example.:%d ", i+1)
+	}
+	for uri, want := range map[string]int{"sips:names.example": 64 - 1, "sips:ports.example": 256} {
+		targets, err := siptrust.Locator{Resolver: z}.Locate(t.Context(), uri)
+		require.NoError(t, err)
+		assert.Len(t, targets, want)
+	}
+}
+
+func TestLocateAsksNothingAfterTheDeadline(t *testing.T) {
+	ctx, cancel := context.WithTimeout(t.Context(), -1)
+	defer cancel()
+	_, err := siptrust.Locator{Resolver: zone}.Locate(ctx, "sip:example.com") // a table would answer
+	require.ErrorIs(t, err, context.DeadlineExceeded)
+
+	var none context.Context
+	_, err = siptrust.Locator{Resolver: zone}.Locate(none, "sip:example.com")
+	require.ErrorIs(t, err, siptrust.ErrConfig)
+}
+
+func TestLocateThroughNetResolver(t *testing.T) {
+	srv := func(targets ...string) (records testdns.Records) {
+		for i, target := range targets { // the best is served last
+			records.SRV = append(of(net.SRV{Priority: uint16(i), Port: 5071, Target: target}), records.SRV...)
+		}
+		return records
+	}
+	cancelled, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	own := testdns.Records{Addrs: of("127.0.0.9")}
+	resolver, stop, err := testdns.Serve(testdns.Zone{
+		"example.com.":            own,
+		"_sips._tcp.example.com.": srv("two.example.", "gone.example.", "fail.example.", "one.example."),
+		"one.example.":            {Addrs: of("127.0.0.1")},
+		"two.example.":            {Addrs: of("127.0.0.2", "::1")},
+		"fail.example.":           {ServFail: true},
+
+		"flaky.example.": own, "_sips._tcp.flaky.example.": {ServFail: true},
+		"closed.example.": own, "_sips._tcp.closed.example.": srv("."),
+		"nodata.example.": own, "_sips._tcp.nodata.example.": {},
+
+		"_sips._tcp.slow.example.": srv("silent.example.", "one.example."), "silent.example.": {Silent: func() {}},
+		"_sips._tcp.left.example.": srv("one.example.", "cancel.example."), "cancel.example.": {Silent: cancel},
+	})
+	require.NoError(t, err)
+	defer stop()
+	l := siptrust.Locator{Resolver: resolver}
+
+	requireTargets(t, siptrust.Locator{Resolver: resolver, Family: siptrust.IP4}, "sips:example.com", "TLS 127.0.0.2:5071, TLS 127.0.0.1:5071")
+	requireTargets(t, siptrust.Locator{Resolver: resolver, Family: siptrust.IP6}, "sips:example.com", "TLS [::1]:5071")
+	requireTargets(t, l, "sips:one.example", "TLS 127.0.0.1:5061")
+	requireTargets(t, l, "sips:nodata.example", "TLS 127.0.0.9:5061")
+
+	t.Run("the resolver's own address order", func(t *testing.T) {
+		addrs, err := resolver.LookupNetIP(t.Context(), "ip", "two.example.")
+		require.NoError(t, err)
+		targets, err := l.Locate(t.Context(), "sips:example.com")
+		require.NoError(t, err)
+		require.Len(t, targets, 3)
+		assert.Equal(t, of(addrs[0].Unmap(), addrs[1].Unmap()), of(targets[0].Addr.Addr(), targets[1].Addr.Addr()))
+	})
+	for uri, want := range map[string]error{
+		"sips:gone.example":   siptrust.ErrNoSIPServer,
+		"sips:closed.example": siptrust.ErrNoSIPServer,
+		"sips:flaky.example":  siptrust.ErrLookupFailed,
+		"sips:fail.example":   siptrust.ErrLookupFailed,
+	} {
+		_, err := l.Locate(t.Context(), uri)
+		require.ErrorIs(t, err, want, uri)
+	}
+	t.Run("cancelled midway, then from the start", func(t *testing.T) {
+		for _, uri := range of("sips:left.example", "sips:example.com") {
+			targets, err := l.Locate(cancelled, uri)
+			require.ErrorIs(t, err, siptrust.ErrLookupFailed)
+			require.ErrorIs(t, err, context.Canceled)
+			assert.Nil(t, targets)
+		}
+	})
+	t.Run("a silent target leaves time for the next", func(t *testing.T) {
+		ctx, cancel := context.WithTimeout(t.Context(), 3*time.Second)
+		defer cancel()
+		targets, err := l.Locate(ctx, "sips:slow.example")
+		require.NoError(t, err)
+		assert.Len(t, targets, 1)
+	})
+}
+
+func FuzzLocate(f *testing.F) {
+	f.Add("sips:a@example.com;maddr=[2001:db8::1];transport=tcp?x=y")
+	f.Add("<sip:example.com:5060;%74ransport=SCTP>")
+	f.Fuzz(func(t *testing.T, uri string) {
+		targets, err := siptrust.Locator{Resolver: zone}.Locate(t.Context(), uri)
+		require.Equal(t, err == nil, len(targets) > 0)
+		for _, target := range targets {
+			require.True(t, siptrust.Equal(uri, target.Domain))
+			require.True(t, target.Transport == siptrust.TLS || !strings.HasPrefix(strings.ToLower(uri), "sips:"))
+		}
+	})
+}
