@@ -86,11 +86,12 @@ type Locator struct {
 // that ctx has left. It stops at 64 lookups or 256 targets; a host's addresses
 // are one lookup, of up to three calls. The result is at least one target, or an
 // error such as [ErrNoSIPServer] or [ErrLookupFailed].
-func (l Locator) Locate(ctx context.Context, uri string) (targets []Target, err error) {
+func (l Locator) Locate(ctx context.Context, uri string) ([]Target, error) {
 	query, err := l.query(ctx, uri)
 	if err != nil {
 		return nil, err
 	}
+	var targets []Target
 	query.Walk(ctx, func(found locate.Target[Transport], failure error) bool {
 		if err = failure; err == nil {
 			targets = append(targets, Target{found.Addr, found.Transport, query.Domain})
