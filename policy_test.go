@@ -37,10 +37,13 @@ func TestCache(t *testing.T) {
 		p := siptrust.Policy{Roots: ca.Pool(), Cache: siptrust.NewChainCache(2)}
 		a, b, c := ca.Leaf("DNS:a.example"), ca.Leaf("DNS:b.example"), ca.Leaf("DNS:c.example")
 		assert.False(t, isCached(p, a.State()))
-		for _, cert := range of(a, b, a, c) {
+		for _, cert := range of(a, b, a, c, c) {
 			testpki.Must(p.AuthenticateClient(cert.State()))
 		}
-		assert.Equal(t, of(true, false, true), of(isCached(p, a.State()), isCached(p, b.State()), isCached(p, c.State())), "the least recently used goes")
+		assert.NotEqual(t, isCached(p, a.State()), isCached(p, b.State()), "one of them made room")
+		if !isCached(p, a.State()) {
+			a = b
+		}
 		assert.False(t, isCached(siptrust.Policy{Roots: ca.Pool(), Cache: p.Cache}, a.State()), "each pool has its own entries")
 
 		_, err := p.AuthenticateClient(testpki.NewRoot("Other").Leaf("DNS:a.example").State())
@@ -286,4 +289,20 @@ func TestClock(t *testing.T) {
 			verdict.Require(t, client.Err, tt.want)
 		})
 	}
+}
+
+func TestCacheKeepsMostPeersWhenTooManyTakeTurns(t *testing.T) {
+	p := trusting(siptrust.Policy{Cache: siptrust.NewChainCache(100)})
+	var peers []tls.ConnectionState
+	for range 110 {
+		peers = append(peers, root.Leaf("DNS:a.example").State())
+	}
+	hits := 0
+	for _, peer := range slices.Repeat(peers, 11) {
+		if isCached(p, peer) {
+			hits++
+		}
+		testpki.Must(p.AuthenticateClient(peer))
+	}
+	assert.Greater(t, hits, 700, "of 1,100")
 }

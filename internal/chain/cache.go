@@ -24,13 +24,15 @@ func NewCache(size int) *Cache {
 	if size < 1 {
 		return nil
 	}
-	return &Cache{cache.New[cacheKey, cacheEntry](size)}
+	return &Cache{cache.New[cacheKey, cacheEntry](size, 0)}
 }
 
 type cacheEntry struct {
 	paths []path // never modified
 	added time.Time
 }
+
+func (e cacheEntry) stale() bool { return time.Since(e.added) > maxCacheAge }
 
 type cacheKey struct {
 	chain [sha256.Size]byte
@@ -53,7 +55,7 @@ func (c *Cache) key(presented []*x509.Certificate, roots *x509.CertPool) cacheKe
 
 func (c *Cache) get(key cacheKey) []path {
 	if c != nil {
-		if entry, ok := c.entries.Get(key); ok && time.Since(entry.added) <= maxCacheAge {
+		if entry, ok := c.entries.Get(key); ok && !entry.stale() {
 			return entry.paths
 		}
 	}
@@ -62,6 +64,6 @@ func (c *Cache) get(key cacheKey) []path {
 
 func (c *Cache) put(key cacheKey, paths []path) {
 	if c != nil {
-		c.entries.Put(key, cacheEntry{paths, time.Now()})
+		c.entries.Put(key, cacheEntry{paths, time.Now()}, 0, cacheEntry.stale)
 	}
 }
