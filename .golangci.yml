@@ -42,9 +42,9 @@ linters:
           files: ["**/internal/crl/*.go", "!$test"]
           allow:
             - $gostd
+            - github.com/siptrust/siptrust/internal/armor
             - github.com/siptrust/siptrust/internal/cache
             - github.com/siptrust/siptrust/internal/fault
-            - github.com/siptrust/siptrust/internal/syntax
             - golang.org/x/crypto/cryptobyte
         syntax:
           list-mode: strict
@@ -55,7 +55,7 @@ linters:
             - golang.org/x/net/idna
         ground:
           list-mode: strict
-          files: ["**/internal/cache/*.go", "**/internal/fault/*.go", "!$test"]
+          files: ["**/internal/armor/*.go", "**/internal/cache/*.go", "**/internal/fault/*.go", "!$test"]
           allow:
             - $gostd
         accesstoken:

@@ -4,6 +4,9 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
+
+	"github.com/siptrust/siptrust/internal/chain"
+	"github.com/siptrust/siptrust/internal/session"
 )
 
 // AuthenticateServer verifies the server's chain, and checks that it is for the
@@ -77,17 +80,24 @@ func (p Policy) VerifyServerName(cs tls.ConnectionState) error {
 //
 // Trust comes from [Policy.Roots] alone. A RootCAs or ClientCAs pool in the base
 // neither widens nor narrows it, and is an error while Roots is nil.
+//
+// Configs may share the base's ClientSessionCache: each resumes only the sessions
+// that were made with its own Certificates or, if it has GetClientCertificate,
+// that it made itself.
 func (p Policy) ClientConfig(aus string, base *tls.Config) (*tls.Config, error) {
 	domain, err := Domain(aus)
 	if err != nil {
 		return nil, err
 	}
-	config, err := p.hookedClone(base, func(p Policy, cs tls.ConnectionState) (Peer, error) {
-		return p.judgeServer(cs, domain)
-	})
+	config, p, err := p.clone(base)
 	if err != nil {
 		return nil, err
 	}
+	chain.Hook(config, func(cs tls.ConnectionState) ([]*x509.Certificate, error) {
+		peer, err := p.judgeServer(cs, domain)
+		return peer.Chain, err
+	})
+	session.KeepApart(config)
 	config.ServerName = domain
 	config.InsecureSkipVerify = true // the hook verifies instead
 	return config, nil

@@ -1,11 +1,13 @@
 package siptrust_test
 
 import (
+	"crypto/ecdh"
 	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
 	"errors"
+	"slices"
 	"testing"
 	"time"
 
@@ -141,4 +143,46 @@ func TestClientChecksResumedHandshakes(t *testing.T) {
 		require.ErrorIs(t, client.Err, revoked)
 		assert.True(t, client.State.DidResume)
 	})
+}
+
+func TestSharedSessionCacheKeepsOwnCertificatesApart(t *testing.T) {
+	a, b := root.Leaf("URI:sip:a.example"), root.Leaf("URI:sip:b.example")
+	byCallback := func(cert *testpki.Cert) *tls.Config { return presenting(cert, 0) }
+	for name, base := range map[string]func(*testpki.Cert) *tls.Config{"listed": (*testpki.Cert).Config, "by callback": byCallback} {
+		t.Run(name, func(t *testing.T) {
+			eachVersion(t, func(t *testing.T, version uint16) {
+				p, shared := trusting(siptrust.Policy{AllowAnonymousClients: true}), tls.NewLRUClientSessionCache(8)
+				server := testpki.Must(p.ServerConfig(siptrust.AllowAny(), root.Leaf("URI:sip:server.example").Config()))
+				client := func(own *tls.Config) *tls.Config {
+					own.MaxVersion, own.ClientSessionCache = version, shared
+					return testpki.Must(p.ClientConfig("server.example", own))
+				}
+				for _, cert := range of(a, b) {
+					state := requireResumptions(t, client(base(cert)), server, false, true)
+					assert.Equal(t, cert.Raw, state.PeerCertificates[0].Raw)
+				}
+				assert.Empty(t, requireResumptions(t, client(&tls.Config{}), server, false, true).PeerCertificates)
+				requireResumptions(t, client(base(a)), server, name == "listed")
+			})
+		})
+	}
+}
+
+func TestAuthenticateServerBeforeTheHandshake(t *testing.T) {
+	_, err := trusting(siptrust.Policy{}).AuthenticateServer(tls.Client(nil, &tls.Config{}).ConnectionState(), "example.com")
+	require.ErrorIs(t, err, siptrust.ErrHandshakeIncomplete)
+	require.ErrorIs(t, err, siptrust.ErrNoCertificate)
+}
+
+// crypto/tls runs no hook when ECH is rejected, so the handshake must not succeed.
+func TestRejectedECHGivesNoConnection(t *testing.T) {
+	key := testpki.Must(ecdh.X25519().GenerateKey(nil)).PublicKey().Bytes()
+	contents := slices.Concat([]byte{1, 0, 0x20, 0, 32}, key, []byte{0, 4, 0, 1, 0, 1, 0, 14}, []byte("public.example"), []byte{0, 0})
+	list := slices.Concat([]byte{0, byte(len(contents) + 4), 0xfe, 0x0d, 0, byte(len(contents))}, contents)
+	asked := false
+	p := trusting(siptrust.Policy{CheckChain: func([]*x509.Certificate) error { asked = true; return nil }})
+	config := testpki.Must(p.ClientConfig("a.example", &tls.Config{EncryptedClientHelloConfigList: list, RootCAs: root.Pool()}))
+	client, _ := loopback.Handshake(config, root.Leaf("DNS:public.example", "DNS:a.example").Config())
+	require.ErrorAs(t, client.Err, new(*tls.ECHRejectionError))
+	assert.False(t, asked)
 }

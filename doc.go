@@ -23,6 +23,7 @@
 // Once a handshake is complete, [Policy.AuthenticateClient] and
 // [Policy.AuthenticateServer] say who the [Peer] is. The URI that a client set
 // out to reach is called its AUS; [Domain] lists the forms that it may take.
+// To check revocation, set [Policy.CRLs] to what [ParseCRLs] returns.
 //
 // # Bearer tokens
 //
@@ -40,7 +41,8 @@
 //
 // A URI, a URL or a header value may be 64 KiB. The header values of one call,
 // an SDP body or a chain may be 256 KiB, and a chain may have 32 certificates.
-// More is [ErrTooLarge].
+// More is [ErrTooLarge], as is a chain that would take long to judge: see
+// docs/guarantees.md.
 //
 // # Compatibility
 //

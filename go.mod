@@ -5,6 +5,7 @@ go 1.26.0
 require (
 	github.com/go-jose/go-jose/v4 v4.1.9
 	github.com/stretchr/testify v1.12.1
+	golang.org/x/crypto v0.60.0
 	golang.org/x/net v0.64.0
 )
 

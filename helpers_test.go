@@ -93,3 +93,8 @@ var (
 )
 
 func errorOf[T any](_ T, err error) error { return err }
+
+func crls(files ...[]byte) func() *siptrust.CRLSet {
+	set := testpki.Must(siptrust.ParseCRLs(files...))
+	return func() *siptrust.CRLSet { return set }
+}

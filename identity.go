@@ -106,6 +106,7 @@ var (
 	errHiddenBySAN  = errors.New("the CN counts only without a subjectAltName")
 	errNotPlainName = errors.New("a CN must be a plain DNS name")
 	errIPNotAllowed = errors.New("an IP address counts only with Policy." + fault.OptionIPAddresses)
+	errIPInCN       = errors.New("a CN cannot hold an IP address: reissue the certificate with the address in a subjectAltName")
 	errCNRejected   = errors.New("the policy has " + fault.OptionCommonName)
 )
 
@@ -175,6 +176,9 @@ func uriIdentity(uri *url.URL) (syntax.Host, error) {
 func (r nameRules) commonNameIdentity(cert *x509.Certificate) (syntax.Host, error) {
 	if chain.HasSubjectAltName(cert) {
 		return syntax.Host{}, errHiddenBySAN
+	}
+	if h, err := syntax.ParseHost(cert.Subject.CommonName); err == nil && h.Addr.IsValid() {
+		return syntax.Host{}, errIPInCN
 	}
 	h, err := syntax.ParseDNSName(cert.Subject.CommonName)
 	switch {

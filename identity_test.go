@@ -44,7 +44,7 @@ func TestIdentities(t *testing.T) {
 		{"CN beside an email", of("CN:a.example", "email:a@a.example"), "[]", "never a SIP identity"},
 		{"CN of words", of("CN:Example Corp"), "[]", "' '"},
 		{"CN that is a URI", of("CN:sip:example.com"), "[]", "':'"},
-		{"CN that is an address", of("CN:192.0.2.1"), "[]", "spells an IP"},
+		{"CN that is an address", of("CN:192.0.2.1"), "[]", "in a subjectAltName"},
 		{"CN with a wildcard", of("CN:*.example.com"), "[]", "plain DNS name"},
 		{"CN with a leading hyphen", of("CN:-a.example"), "[]", "plain DNS name"},
 		{"CN with a trailing hyphen", of("CN:a-.example"), "[]", "plain DNS name"},

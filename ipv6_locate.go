@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"net"
 	"net/netip"
 	"slices"
@@ -87,21 +88,40 @@ type Locator struct {
 // are one lookup, of up to three calls. The result is at least one target, or an
 // error such as [ErrNoSIPServer] or [ErrLookupFailed].
 func (l Locator) Locate(ctx context.Context, uri string) ([]Target, error) {
-	query, err := l.query(ctx, uri)
-	if err != nil {
-		return nil, err
-	}
 	var targets []Target
-	query.Walk(ctx, func(found locate.Target[Transport], failure error) bool {
-		if err = failure; err == nil {
-			targets = append(targets, Target{found.Addr, found.Transport, query.Domain})
+	var last error
+	for target, err := range l.Targets(ctx, uri) {
+		if last = err; err == nil {
+			targets = append(targets, target)
 		}
-		return true
-	})
-	if len(targets) == 0 || err != nil && errors.Is(ctx.Err(), context.Canceled) {
-		return nil, err
+	}
+	if len(targets) == 0 || last != nil && errors.Is(ctx.Err(), context.Canceled) {
+		return nil, last
 	}
 	return targets, nil
+}
+
+// Targets yields what [Locator.Locate] returns, in the same order, and makes each
+// lookup only when the caller asks for more. So a silent backup holds up nobody
+// who reaches the first server.
+//
+// A lookup that fails is yielded in its place, as an error, and the walk goes on
+// as far as Locate's does. With no target at all, the last thing yielded is
+// Locate's error.
+func (l Locator) Targets(ctx context.Context, uri string) iter.Seq2[Target, error] {
+	return func(yield func(Target, error) bool) {
+		query, err := l.query(ctx, uri)
+		if err != nil {
+			yield(Target{}, err)
+			return
+		}
+		query.Walk(ctx, func(found locate.Target[Transport], err error) bool {
+			if err != nil {
+				return yield(Target{}, err)
+			}
+			return yield(Target{found.Addr, found.Transport, query.Domain}, nil)
+		})
+	}
 }
 
 // query turns a URI into what DNS is asked.

@@ -22,14 +22,15 @@ var (
 	ErrHandshakeIncomplete = errors.New("siptrust: TLS handshake is not complete")
 
 	// ErrUntrustedChain reports a chain that does not lead to a root in
-	// [Policy.Roots], or that [Policy.CheckChain] refused. [errors.As] finds
-	// the cause, such as an [x509.UnknownAuthorityError].
+	// [Policy.Roots], or that [Policy.CRLs] or [Policy.CheckChain] refused.
+	// [errors.As] finds the cause, such as an [x509.UnknownAuthorityError].
 	ErrUntrustedChain = fault.ErrUntrustedChain
 
 	// ErrNameConstraint reports a name that a CA of the chain may not vouch for.
 	ErrNameConstraint = fault.ErrNameConstraint
 
-	// ErrKeyUsage reports a chain whose extended key usage rules out the peer's role.
+	// ErrKeyUsage reports a chain whose extended key usage rules out the peer's
+	// role, or a leaf whose key usage rules out TLS.
 	ErrKeyUsage = fault.ErrKeyUsage
 )
 
@@ -61,7 +62,8 @@ func (p Peer) is(domain string) bool {
 // refuses it by returning an error (RFC 5922, Section 7.4).
 //
 // It runs during the handshake, before the client has proved that it holds the
-// certificate's key. It must only refuse: never record the Peer as present.
+// certificate's key. It must only refuse: never record the Peer as present. It
+// may be asked twice about a client that offers a session ticket.
 type Authorizer func(Peer) error
 
 // AllowAny admits every client that has a trusted certificate with a SIP
@@ -105,11 +107,15 @@ func AllowDomains(domains ...string) (Authorizer, error) {
 	}, nil
 }
 
-// checkComplete lets a state with no Version pass. That is one that the caller
-// built to judge a chain from elsewhere, or one with no certificates yet.
+// checkComplete lets a state with certificates and no Version pass. That is one
+// that the caller built to judge a chain from elsewhere.
 func checkComplete(cs tls.ConnectionState) error {
-	if cs.Version != 0 && !cs.HandshakeComplete {
+	switch {
+	case cs.HandshakeComplete:
+	case cs.Version != 0:
 		return fmt.Errorf("%w; from inside a handshake, call Policy.VerifyServer or Policy.VerifyClient", ErrHandshakeIncomplete)
+	case len(cs.PeerCertificates) == 0:
+		return fmt.Errorf("%w yet: %w", ErrNoCertificate, ErrHandshakeIncomplete)
 	}
 	return nil
 }
@@ -130,22 +136,23 @@ func (p Policy) authenticate(presented []*x509.Certificate, role x509.ExtKeyUsag
 	if p.Cache != nil {
 		verifier.Cache = p.Cache.paths
 	}
-	path, err := verifier.Verify(presented, func(path []*x509.Certificate) error {
+	path, err := p.verifyUnrevoked(verifier, presented, func(path []*x509.Certificate) error {
 		if err := chain.CheckConstraints(path, commonName); err != nil {
 			return err
 		}
-		if err := usage.Check(path); err != nil {
-			return err
-		}
-		if p.CheckChain != nil {
-			if err := p.CheckChain(path); err != nil {
-				return fmt.Errorf("%w: Policy.CheckChain refused it: %w", ErrUntrustedChain, err)
-			}
-		}
-		return nil
+		return usage.Check(path)
 	})
 	if err != nil {
 		return Peer{}, err
 	}
 	return Peer{Identities: ids, Chain: path, wildcards: p.AllowWildcards}, nil
+}
+
+func (p Policy) checkChain(path []*x509.Certificate) error {
+	if p.CheckChain != nil {
+		if err := p.CheckChain(path); err != nil {
+			return fmt.Errorf("%w: Policy.CheckChain refused it: %w", ErrUntrustedChain, err)
+		}
+	}
+	return nil
 }

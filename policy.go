@@ -25,10 +25,16 @@ type Policy struct {
 	// Now is the clock for validity periods; nil means [time.Now].
 	Now func() time.Time
 
+	// CRLs, if set, is asked at each authentication for the lists against which
+	// every certificate below the root is checked. The Load method of an
+	// [sync/atomic.Pointer] fits. A certificate that they do not show to be good
+	// is refused, with [ErrRevoked] or [ErrRevocationUnknown].
+	CRLs func() *CRLSet
+
 	// CheckChain, if set, can refuse a chain that has passed every other check
-	// on chains; use it for revocation. The chain runs from leaf to root and must
-	// not be modified. It is called on every authentication, cached or resumed,
-	// and once for each path to a root until it accepts one.
+	// on chains. The chain runs from leaf to root and must not be modified. It is
+	// called on every authentication, cached or resumed, and once for each path to
+	// a root until it accepts one.
 	CheckChain func(chain []*x509.Certificate) error
 
 	// Cache, if set, saves the signature checks of chains that were seen
@@ -61,6 +67,19 @@ type Policy struct {
 	// [Policy.AuthenticateClient] still fails with [ErrNoCertificate]. A
 	// certificate that is sent must pass as usual.
 	AllowAnonymousClients bool
+
+	// AllowUnverifiedClients lets a client whose certificate fails go on as an
+	// anonymous one, for phones that send a factory certificate unasked. It
+	// implies AllowAnonymousClients. [Policy.AuthenticateClient] still fails, and
+	// says why. The [Authorizer]'s refusal of a verified client stands.
+	//
+	// A certificate that failed may pass later, as when a new CRL comes. The
+	// Authorizer has not seen that client, so ask it about the Peer yourself.
+	AllowUnverifiedClients bool
+
+	// AllowUnknownRevocation accepts a certificate for which CRLs has no usable
+	// list. It never lets a revoked one through.
+	AllowUnknownRevocation bool
 }
 
 func (p Policy) nameRules() nameRules {
@@ -79,7 +98,7 @@ func (p Policy) now() time.Time {
 
 // A ChainCache remembers the paths to a root that were found for a chain, so
 // that a peer who comes back costs no signature checks. Validity periods,
-// usage, the constraints on SIP names, the names themselves and
+// revocation, usage, the constraints on SIP names, the names themselves and
 // [Policy.CheckChain] are checked every time. A verdict is therefore the same
 // with a cache as without, and different policies can share one.
 //
@@ -89,27 +108,22 @@ func (p Policy) now() time.Time {
 // keeps nothing.
 type ChainCache struct{ paths *chain.Cache }
 
-// NewChainCache returns a cache of at most size chains, which drops the least
-// recently used. With a size below 1 it keeps nothing.
+// NewChainCache returns a cache of at most size chains, which drops one at
+// random when it is full. With a size below 1 it keeps nothing.
 func NewChainCache(size int) *ChainCache { return &ChainCache{chain.NewCache(size)} }
 
-// hookedClone clones base, and makes verify the first check of each handshake.
-func (p Policy) hookedClone(base *tls.Config, verify func(Policy, tls.ConnectionState) (Peer, error)) (*tls.Config, error) {
+// clone returns a clone of base, and the policy for its hooks.
+func (p Policy) clone(base *tls.Config) (*tls.Config, Policy, error) {
 	config := base.Clone()
 	if config == nil {
 		config = &tls.Config{}
 	}
 	if p.Roots == nil && (config.RootCAs != nil || config.ClientCAs != nil) {
-		return nil, fmt.Errorf("%w: the tls.Config has a RootCAs or ClientCAs pool, which would be ignored "+
+		return nil, p, fmt.Errorf("%w: the tls.Config has a RootCAs or ClientCAs pool, which would be ignored "+
 			"in favour of the system's roots; put the pool in Policy.Roots", ErrConfig)
 	}
 	if p.Now == nil {
 		p.Now = config.Time
 	}
-
-	chain.Hook(config, func(cs tls.ConnectionState) ([]*x509.Certificate, error) {
-		peer, err := verify(p, cs)
-		return peer.Chain, err
-	})
-	return config, nil
+	return config, p, nil
 }

@@ -6,7 +6,9 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/siptrust/siptrust/internal/chain"
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/session"
 )
 
 var errNilAuthorizer = fmt.Errorf("%w: the Authorizer is nil; use AllowDomains, or AllowAny to admit every trusted client", ErrConfig)
@@ -21,9 +23,6 @@ var errNilAuthorizer = fmt.Errorf("%w: the Authorizer is nil; use AllowDomains, 
 func (p Policy) AuthenticateClient(cs tls.ConnectionState) (Peer, error) {
 	if err := checkComplete(cs); err != nil {
 		return Peer{}, err
-	}
-	if !cs.HandshakeComplete && len(cs.PeerCertificates) == 0 {
-		return Peer{}, fmt.Errorf("%w yet: %w", ErrNoCertificate, ErrHandshakeIncomplete)
 	}
 	return p.judgeClient(cs)
 }
@@ -54,19 +53,27 @@ func (p Policy) VerifyClient(authorize Authorizer) func(tls.ConnectionState) err
 	}
 }
 
-// admit returns the zero Peer for an anonymous client that may go on.
+// admit returns the zero Peer for a client that may go on as an anonymous one.
 func (p Policy) admit(cs tls.ConnectionState, authorize Authorizer) (Peer, error) {
 	switch {
 	case authorize == nil:
 		return Peer{}, errNilAuthorizer
 	case len(cs.PeerCertificates) > 0:
-	case p.AllowAnonymousClients:
+	case p.AllowAnonymousClients || p.AllowUnverifiedClients:
 		return Peer{}, nil
 	default:
-		return Peer{}, fmt.Errorf("%w from the client, which sends one only if the config's ClientAuth asks%s", ErrNoCertificate, fault.Hint(fault.OptionAnonymous))
+		return Peer{}, fmt.Errorf("%w from the client: it has none, or withheld one that did not fit our request "+
+			"(the CAs in ClientCAs, or the signature algorithms), or the config's ClientAuth did not ask%s",
+			ErrNoCertificate, fault.Hint(fault.OptionAnonymous))
 	}
 	peer, err := p.judgeClient(cs)
-	if err != nil {
+	switch {
+	case err == nil:
+	case p.AllowUnverifiedClients:
+		return Peer{}, nil
+	case p.AllowAnonymousClients:
+		return Peer{}, fmt.Errorf("%w; Policy.%s would let it go on as an anonymous client", err, fault.OptionUnverified)
+	default:
 		return Peer{}, err
 	}
 	if err := authorize(peer); err != nil {
@@ -82,24 +89,41 @@ func (p Policy) admit(cs tls.ConnectionState, authorize Authorizer) (Peer, error
 // clients that pass [Policy.VerifyClient]. The base brings the server's own
 // certificates.
 //
-// It sets ClientAuth and VerifyConnection, and does the same to every config
-// that the base's GetConfigForClient returns: leave those three as they are.
+// It sets ClientAuth, VerifyConnection, WrapSession and UnwrapSession, and does
+// the same to every config that the base's GetConfigForClient returns: leave those
+// five as they are.
 // The base's other callbacks, its Time and its pools are treated as by
 // [Policy.ClientConfig]. ClientCAs only tells clients which CAs to choose from:
 // to trust other CAs for each tenant, return a config from each tenant's own
 // Policy in the GetConfigForClient of a plain [tls.Config].
+//
+// It declines a session ticket whose certificate no longer passes, so that the
+// client can show a new one. The base's session callbacks still run. Set ticket
+// keys on the base or on the returned config, and not on a clone of that.
 func (p Policy) ServerConfig(authorize Authorizer, base *tls.Config) (*tls.Config, error) {
+	return p.serverConfig(authorize, base, nil)
+}
+
+// serverConfig takes the config whose GetConfigForClient returned base, if one did.
+func (p Policy) serverConfig(authorize Authorizer, base, outer *tls.Config) (*tls.Config, error) {
 	if authorize == nil {
 		return nil, errNilAuthorizer
 	}
-	config, err := p.hookedClone(base, func(p Policy, cs tls.ConnectionState) (Peer, error) {
-		return p.admit(cs, authorize)
-	})
+	config, hooked, err := p.clone(base)
 	if err != nil {
 		return nil, err
 	}
 	// The hook runs without a certificate too, and its refusal names the option.
 	config.ClientAuth = tls.RequestClientCert
+	chain.Hook(config, func(cs tls.ConnectionState) ([]*x509.Certificate, error) {
+		peer, err := hooked.admit(cs, authorize)
+		return peer.Chain, err
+	})
+	session.Screen(config, outer, func(presented []*x509.Certificate) bool {
+		peer, err := hooked.admit(tls.ConnectionState{PeerCertificates: presented}, authorize)
+		// Resuming as anonymous would keep a client from showing a better certificate.
+		return err == nil && (peer.Chain != nil || len(presented) == 0)
+	})
 
 	// The config that this callback returns replaces ours, hook and all.
 	if forClient := config.GetConfigForClient; forClient != nil {
@@ -108,7 +132,7 @@ func (p Policy) ServerConfig(authorize Authorizer, base *tls.Config) (*tls.Confi
 			if chosen == nil || err != nil {
 				return nil, err
 			}
-			return p.ServerConfig(authorize, chosen)
+			return p.serverConfig(authorize, chosen, config)
 		}
 	}
 	return config, nil

@@ -3,8 +3,11 @@ package siptrust_test
 import (
 	"crypto/tls"
 	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/asn1"
 	"errors"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -127,7 +130,7 @@ func TestServerChecksResumedHandshakes(t *testing.T) {
 		revoked = errors.New("revoked")
 		_, server := loopback.Handshake(client, config)
 		require.ErrorIs(t, server.Err, revoked)
-		assert.True(t, server.State.DidResume)
+		assert.False(t, server.State.DidResume, "the ticket is declined")
 	})
 }
 
@@ -158,4 +161,185 @@ func TestServerHooksConfigsForClients(t *testing.T) {
 			assert.Nil(t, unhooked.VerifyConnection)
 		})
 	}
+}
+
+// renewing is a client that keeps its tickets whatever certificate it holds.
+func renewing(cert **testpki.Cert, version uint16) *tls.Config {
+	return &tls.Config{InsecureSkipVerify: true, MaxVersion: version, ServerName: "server.example", ClientSessionCache: tls.NewLRUClientSessionCache(1),
+		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
+			if *cert == nil {
+				return new(tls.Certificate), nil
+			}
+			return new((*cert).TLS()), nil
+		}}
+}
+
+// requireResumptions makes one handshake for each value, which says whether it resumes.
+func requireResumptions(t *testing.T, client, server *tls.Config, want ...bool) (last tls.ConnectionState) {
+	t.Helper()
+	for i, resumed := range want {
+		clientEnd, serverEnd := loopback.Handshake(client, server)
+		require.NoError(t, serverEnd.Err, "handshake %d", i+1)
+		require.NoError(t, clientEnd.Err, "handshake %d", i+1)
+		require.Equal(t, resumed, serverEnd.State.DidResume, "handshake %d", i+1)
+		last = serverEnd.State
+	}
+	return last
+}
+
+func withTicketKey(config *tls.Config, key byte) *tls.Config {
+	config.SetSessionTicketKeys(of([32]byte{key}))
+	return config
+}
+
+func TestTicketOfAFormerCertificateIsDeclined(t *testing.T) {
+	otherRoot := testpki.NewRoot("Other Root")
+	both := root.Pool()
+	both.AddCert(otherRoot.Certificate)
+	brief := root.Issue(testpki.Spec{Names: of("URI:sip:a.example"), Edit: func(c *x509.Certificate) { c.NotAfter = time.Now().Add(time.Hour) }})
+	revoked, renewed := root.Leaf("URI:sip:a.example"), root.Leaf("URI:sip:a.example")
+	for _, tt := range []struct {
+		name   string
+		former *testpki.Cert
+		change siptrust.Policy
+	}{
+		{"refused by CheckChain", revoked, siptrust.Policy{CheckChain: func(chain []*x509.Certificate) error {
+			if chain[0].Equal(revoked.Certificate) {
+				return errors.New("withdrawn")
+			}
+			return nil
+		}}},
+		{"revoked", revoked, siptrust.Policy{CRLs: crls(root.CRL(revoked))}},
+		{"revoked, where unverified clients go on", revoked, siptrust.Policy{CRLs: crls(root.CRL(revoked)), AllowUnverifiedClients: true}},
+		{"expired", brief, siptrust.Policy{Now: func() time.Time { return time.Now().Add(2 * time.Hour) }}},
+		{"its root withdrawn", otherRoot.Leaf("URI:sip:a.example"), siptrust.Policy{}},
+		{"off the allow-list", root.Leaf("URI:sip:b.example"), siptrust.Policy{}},
+		{"anonymous no longer", nil, siptrust.Policy{}},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			eachVersion(t, func(t *testing.T, version uint16) {
+				base, cert := withTicketKey(root.Leaf("URI:sip:server.example").Config(), 1), tt.former
+				client := renewing(&cert, version)
+				before := siptrust.Policy{Roots: both, AllowAnonymousClients: true}
+				requireResumptions(t, client, testpki.Must(before.ServerConfig(siptrust.AllowAny(), base)), false, true)
+
+				cert = renewed
+				state := requireResumptions(t, client, testpki.Must(trusting(tt.change).ServerConfig(allow("a.example"), base)), false, true, true)
+				assert.Equal(t, renewed.Raw, state.PeerCertificates[0].Raw)
+			})
+		})
+	}
+}
+
+func TestTicketKeysStillCount(t *testing.T) {
+	own := root.Leaf("URI:sip:server.example")
+	server := func(base *tls.Config) *tls.Config {
+		return testpki.Must(trusting(siptrust.Policy{}).ServerConfig(siptrust.AllowAny(), base))
+	}
+	choosing := func(chosen func() *tls.Config) *tls.Config {
+		return server(&tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return chosen(), nil }})
+	}
+	for name, build := range map[string]func(key byte) *tls.Config{
+		"on the base":            func(key byte) *tls.Config { return server(withTicketKey(own.Config(), key)) },
+		"on the returned config": func(key byte) *tls.Config { return withTicketKey(server(own.Config()), key) },
+		"hooked twice":           func(key byte) *tls.Config { return server(server(withTicketKey(own.Config(), key))) },
+		"above a chosen config":  func(key byte) *tls.Config { return withTicketKey(choosing(own.Config), key) },
+		"on a chosen config": func(key byte) *tls.Config {
+			return withTicketKey(choosing(func() *tls.Config { return withTicketKey(own.Config(), key) }), 9)
+		},
+		"in the old field of a chosen config": func(key byte) *tls.Config {
+			return choosing(func() *tls.Config {
+				return &tls.Config{Certificates: of(own.TLS()), SessionTicketKey: [32]byte{key}} //nolint:staticcheck // users still set it
+			})
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			eachVersion(t, func(t *testing.T, version uint16) {
+				client := renewing(new(root.Leaf("URI:sip:a.example")), version)
+				requireResumptions(t, client, build(1), false, true)
+				requireResumptions(t, client, build(1), true)
+				requireResumptions(t, client, build(2), false, true)
+			})
+		})
+	}
+	requireResumptions(t, renewing(new(root.Leaf("URI:sip:a.example")), tls.VersionTLS13), choosing(own.Config), false, true)
+}
+
+func TestBaseSessionCallbacksStillRun(t *testing.T) {
+	eachVersion(t, func(t *testing.T, version uint16) {
+		var stored []*tls.SessionState
+		var failure error
+		base := root.Leaf("URI:sip:server.example").Config()
+		base.WrapSession = func(_ tls.ConnectionState, session *tls.SessionState) ([]byte, error) {
+			session.Extra = append(of([]byte("the base's")), session.Extra...)
+			stored = append(stored, session)
+			return []byte{byte(len(stored) - 1)}, nil
+		}
+		base.UnwrapSession = func(ticket []byte, _ tls.ConnectionState) (*tls.SessionState, error) {
+			if len(ticket) == 0 {
+				return nil, nil
+			}
+			return stored[ticket[0]], failure
+		}
+		server := testpki.Must(trusting(siptrust.Policy{}).ServerConfig(siptrust.AllowAny(), base))
+		client := renewing(new(root.Leaf("URI:sip:a.example")), version)
+		requireResumptions(t, client, server, false, true)
+		assert.Len(t, stored, 2)
+
+		failure = errors.New("the store is down")
+		_, end := loopback.Handshake(client, server)
+		require.ErrorIs(t, end.Err, failure)
+	})
+}
+
+func TestChainTooLargeForATicket(t *testing.T) {
+	for size, resumes := range map[int]bool{23 << 10: true, 40 << 10: false, 100 << 10: false} {
+		cert := root.Issue(testpki.Spec{Names: of("URI:sip:a.example"), Edit: func(c *x509.Certificate) {
+			c.ExtraExtensions = of(pkix.Extension{Id: asn1.ObjectIdentifier{1, 2, 3}, Value: make([]byte, size)})
+		}})
+		eachVersion(t, func(t *testing.T, version uint16) {
+			server := testpki.Must(trusting(siptrust.Policy{}).ServerConfig(siptrust.AllowAny(), root.Leaf().Config()))
+			requireResumptions(t, renewing(&cert, version), server, false, resumes, resumes)
+		})
+	}
+}
+
+func TestAllowUnverifiedClients(t *testing.T) {
+	factory, revoked := testpki.NewRoot("Maker").Leaf("CN:00:11:22:33:44:55"), root.Leaf("URI:sip:a.example")
+	p := trusting(siptrust.Policy{AllowUnverifiedClients: true, CRLs: crls(root.CRL(revoked))})
+	eachVersion(t, func(t *testing.T, version uint16) {
+		for cert, want := range map[*testpki.Cert]error{factory: siptrust.ErrUntrustedChain, revoked: siptrust.ErrRevoked,
+			root.Leaf("URI:sip:phone@a.example"): siptrust.ErrNoIdentity, nil: siptrust.ErrNoCertificate, root.Leaf("URI:sip:a.example"): nil} {
+			base := root.Leaf().Config()
+			base.VerifyConnection = func(cs tls.ConnectionState) error {
+				assert.Equal(t, want == nil, len(cs.PeerCertificates) > 0, "the base sees verified certificates only")
+				return nil
+			}
+			_, server := loopback.Handshake(presenting(cert, version), testpki.Must(p.ServerConfig(allow("a.example"), base)))
+			require.NoError(t, server.Err)
+			verdict.Require(t, errorOf(p.AuthenticateClient(server.State)), want)
+		}
+		verdict.Require(t, accept(t, p, allow("a.example"), root.Leaf("URI:sip:b.example"), version).Err, siptrust.ErrPeerNotAllowed)
+		verdict.Require(t, accept(t, trusting(siptrust.Policy{AllowAnonymousClients: true}), allow(), factory, version).Err,
+			siptrust.ErrUntrustedChain, "Policy.AllowUnverifiedClients")
+	})
+}
+
+func TestClientThatWithholdsItsCertificate(t *testing.T) {
+	eachVersion(t, func(t *testing.T, version uint16) {
+		base, client := root.Leaf().Config(), testpki.NewRoot("Other").Leaf("DNS:a.example").Config()
+		base.ClientCAs, client.InsecureSkipVerify, client.MaxVersion = root.Pool(), true, version
+		_, server := loopback.Handshake(client, testpki.Must(trusting(siptrust.Policy{}).ServerConfig(siptrust.AllowAny(), base)))
+		verdict.Require(t, server.Err, siptrust.ErrNoCertificate, "withheld", "ClientCAs")
+	})
+}
+
+func TestTicketOfAnUnhookedServerIsDeclined(t *testing.T) {
+	eachVersion(t, func(t *testing.T, version uint16) {
+		base, client := withTicketKey(root.Leaf().Config(), 1), renewing(new(root.Leaf("URI:sip:a.example")), version)
+		base.ClientAuth = tls.RequireAnyClientCert
+		requireResumptions(t, client, base, false, true)
+		p := trusting(siptrust.Policy{AllowAnonymousClients: true})
+		requireResumptions(t, client, testpki.Must(p.ServerConfig(siptrust.AllowAny(), base)), false, true)
+	})
 }

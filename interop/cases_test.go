@@ -16,17 +16,30 @@ import (
 	"github.com/siptrust/siptrust"
 )
 
-// cases returns a folder of public samples, and what its expected.tsv says of
-// each file. Unlike a peer, the samples cannot be installed, so CI may lack them.
-func cases(t *testing.T, kind string) (dir string, expected map[string]string) {
+// samples returns a folder of public samples. Unlike a peer, they cannot be
+// installed, so CI may lack them.
+func samples(t *testing.T, kind string) string {
 	t.Helper()
-	if dir = os.Getenv("SIPTRUST_CASES"); dir == "" {
+	dir := os.Getenv("SIPTRUST_CASES")
+	if dir == "" {
 		t.Skip("needs SIPTRUST_CASES, a folder of public samples")
 	}
-	dir, expected = filepath.Join(dir, kind), map[string]string{}
+	return filepath.Join(dir, kind)
+}
+
+func expectedRows(dir string) (rows [][]string) {
 	for _, row := range strings.Split(strings.TrimSpace(string(read(dir, "expected.tsv"))), "\n")[1:] {
-		fields := strings.Split(strings.TrimSpace(row), "\t")
-		expected[fields[0]] = fields[1]
+		rows = append(rows, strings.Split(strings.TrimSpace(row), "\t"))
+	}
+	return rows
+}
+
+// cases returns a folder of samples, and what is expected of each file.
+func cases(t *testing.T, kind string) (dir string, expected map[string]string) {
+	t.Helper()
+	dir, expected = samples(t, kind), map[string]string{}
+	for _, row := range expectedRows(dir) {
+		expected[row[0]] = row[1]
 	}
 	files, err := os.ReadDir(dir)
 	require.NoError(t, err)

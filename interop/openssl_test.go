@@ -11,6 +11,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"strings"
 	"testing"
 	"time"
 
@@ -18,23 +19,41 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/internal/testbed/loopback"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 var tlsVersions = map[string]uint16{"-tls1_2": tls.VersionTLS12, "-tls1_3": tls.VersionTLS13}
 
+// documented returns the n shell blocks of a page that hold some text.
+func documented(t *testing.T, page, text string, n int) (scripts []string) {
+	t.Helper()
+	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(string(read("../docs", page)), -1) {
+		if strings.Contains(block[1], text) {
+			scripts = append(scripts, block[1])
+		}
+	}
+	require.Len(t, scripts, n)
+	return scripts
+}
+
+func shell(t *testing.T, dir, domain, script string) string {
+	t.Helper()
+	cmd := exec.Command("sh", "-ec", script)
+	cmd.Dir, cmd.Env = dir, append(os.Environ(), "DOMAIN="+domain)
+	out, err := cmd.CombinedOutput()
+	require.NoError(t, err, "%s", out)
+	return string(out)
+}
+
 // issueAsDocumented runs the commands in the docs, for a.test and b.test.
 func issueAsDocumented(t *testing.T) (dir string, policy siptrust.Policy) {
 	t.Helper()
 	program(t, "openssl", "openssl")
-	commands := regexp.MustCompile("(?s)```sh\n(openssl req .*?)```").FindAllSubmatch(read("../docs/certificates.md"), -1)
-	require.Len(t, commands, 2)
+	commands := documented(t, "certificates.md", "openssl req", 2)
 	dir = t.TempDir()
 	for i, domain := range []string{"", "a.test", "b.test"} {
-		cmd := exec.Command("sh", "-ec", string(commands[min(i, 1)][1]))
-		cmd.Dir, cmd.Env = dir, append(os.Environ(), "DOMAIN="+domain)
-		out, err := cmd.CombinedOutput()
-		require.NoError(t, err, "%s", out)
+		shell(t, dir, domain, commands[min(i, 1)])
 	}
 	policy = siptrust.Policy{Roots: x509.NewCertPool(), RequireSIPUsage: true}
 	require.True(t, policy.Roots.AppendCertsFromPEM(read(dir, "ca.pem")))
@@ -110,5 +129,32 @@ func TestOpenSSLClient(t *testing.T) {
 				}
 			})
 		}
+	}
+}
+
+func TestOpenSSLCRLs(t *testing.T) {
+	commands := documented(t, "revocation.md", "openssl ca", 2)
+	for version, without := range map[string]*regexp.Regexp{
+		"Version 2": regexp.MustCompile(`^$`),
+		"Version 1": regexp.MustCompile(`crlnumber = .*| -crl_reason \w+`),
+	} {
+		t.Run(version, func(t *testing.T) {
+			dir, policy := issueAsDocumented(t)
+			policy.CRLs = func() *siptrust.CRLSet { return testpki.Must(siptrust.ParseCRLs(read(dir, "ca.crl"))) }
+			config := testpki.Must(policy.ServerConfig(siptrust.AllowAny(), keyPair(t, dir, "b.test")))
+			connect := func(domain string) error {
+				_, server := loopback.Handshake(testpki.Must(policy.ClientConfig("b.test", keyPair(t, dir, domain))), config)
+				return server.Err
+			}
+			shell(t, dir, "", without.ReplaceAllString(commands[0], ""))
+			require.NoError(t, connect("a.test"))
+			shell(t, dir, "a.test", without.ReplaceAllString(commands[1], ""))
+			require.Contains(t, shell(t, dir, "", "openssl crl -in ca.crl -noout -text"), version)
+			for range 2 {
+				require.ErrorIs(t, connect("a.test"), siptrust.ErrRevoked)
+				require.NoError(t, connect("b.test"))
+				shell(t, dir, "", "openssl crl -in ca.crl -outform DER -out der; mv der ca.crl")
+			}
+		})
 	}
 }

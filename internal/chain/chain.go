@@ -6,30 +6,11 @@ import (
 	"bytes"
 	"crypto/x509"
 	"errors"
-	"fmt"
 	"slices"
 	"time"
 
 	"github.com/siptrust/siptrust/internal/fault"
 )
-
-// CheckPresented refuses a chain that is empty, or over a limit.
-func CheckPresented(presented []*x509.Certificate) error {
-	if len(presented) > fault.MaxChainLength {
-		return fmt.Errorf("%w: a chain of %d certificates, over the limit of %d", fault.ErrTooLarge, len(presented), fault.MaxChainLength)
-	}
-	if len(presented) == 0 || slices.Contains(presented, nil) {
-		return fault.ErrNoCertificate
-	}
-	size := 0
-	for _, cert := range presented {
-		size += len(cert.Raw)
-	}
-	if size > fault.MaxChainSize {
-		return fault.TooLarge("a chain", size, fault.MaxChainSize)
-	}
-	return nil
-}
 
 // A Verifier finds the paths from a leaf to a root.
 type Verifier struct {
@@ -40,6 +21,7 @@ type Verifier struct {
 
 // Verify returns the first path to a root that accept passes. A single
 // path must pass every check: two that each fail a different one are no good.
+// The error is the first path's, unless another is revoked.
 func (v Verifier) Verify(presented []*x509.Certificate, accept func([]*x509.Certificate) error) ([]*x509.Certificate, error) {
 	key := v.Cache.key(presented, v.Roots)
 
@@ -74,7 +56,7 @@ func (v Verifier) Verify(presented []*x509.Certificate, accept func([]*x509.Cert
 			v.Cache.put(key, paths)
 			return chain, nil
 		}
-		if first == nil {
+		if first == nil || errors.Is(err, fault.ErrRevoked) {
 			first = err
 		}
 	}
@@ -111,6 +93,9 @@ func (p path) resolve(presented []*x509.Certificate) []*x509.Certificate {
 // made afterwards by SIP's rules: usage, because Verify does not know
 // id-kp-sipDomain, and constraints on URIs whose hosts it cannot find.
 func buildPaths(presented []*x509.Certificate, roots *x509.CertPool, now time.Time) ([]path, error) {
+	if err := checkCost(presented); err != nil {
+		return nil, err
+	}
 	opts := x509.VerifyOptions{
 		Roots:         roots,
 		Intermediates: x509.NewCertPool(),
@@ -121,14 +106,8 @@ func buildPaths(presented []*x509.Certificate, roots *x509.CertPool, now time.Ti
 		opts.Intermediates.AddCert(withoutOpaqueURIs(cert))
 	}
 	chains, err := withoutOpaqueURIs(presented[0]).Verify(opts)
-	if invalid, ok := errors.AsType[x509.CertificateInvalidError](err); ok && invalid.Reason == x509.CANotAuthorizedForThisName {
-		return nil, fmt.Errorf("%w: %w", fault.ErrNameConstraint, fault.Clipped(err))
-	}
-	if roots == nil && errors.As(err, new(x509.UnknownAuthorityError)) {
-		return nil, fmt.Errorf("%w: %w; Policy.Roots is nil, so the system's roots were used", fault.ErrUntrustedChain, fault.Clipped(err))
-	}
 	if err != nil {
-		return nil, fmt.Errorf("%w: %w", fault.ErrUntrustedChain, fault.Clipped(err))
+		return nil, explain(err, presented, roots, now)
 	}
 	paths := make([]path, len(chains))
 	for i, chain := range chains {
@@ -152,12 +131,4 @@ func withoutOpaqueURIs(cert *x509.Certificate) *x509.Certificate {
 	stripped := *cert
 	stripped.URIs = slices.DeleteFunc(slices.Clone(cert.URIs), isOpaqueURI)
 	return &stripped
-}
-
-// describe names a certificate of a chain in an error.
-func describe(chain []*x509.Certificate, i int) string {
-	if i == 0 {
-		return "the leaf"
-	}
-	return "the CA " + fault.Quote(chain[i].Subject.CommonName) // Subject.String takes quadratic time
 }

@@ -29,17 +29,41 @@ func isOpaqueURI(uri *url.URL) bool { return isSIPURI(uri) || uri != nil && uri.
 // 4.2.1.10) to the names below it that Verify did not see: the hosts of SIP
 // URIs, and the leaf's CN, which is given if it is an identity.
 func CheckConstraints(chain []*x509.Certificate, commonName string) error {
-	for i := 1; i < len(chain); i++ {
-		ca := chain[i]
-		if len(ca.PermittedDNSDomains)+len(ca.ExcludedDNSDomains)+len(ca.PermittedURIDomains)+
+	var uris []uriName // of chain[:read]
+	read := 0
+	for i, ca := range chain {
+		if i == 0 || len(ca.PermittedDNSDomains)+len(ca.ExcludedDNSDomains)+len(ca.PermittedURIDomains)+
 			len(ca.ExcludedURIDomains)+len(ca.PermittedIPRanges)+len(ca.ExcludedIPRanges) == 0 {
 			continue
 		}
-		if err := constraintsOf(ca).checkBelow(chain[:i], commonName); err != nil {
-			return fmt.Errorf("%w: under %s, %w", fault.ErrNameConstraint, describe(chain, i), err)
+		for ; read < i; read++ {
+			uris = appendURIs(uris, chain[read])
+		}
+		if err := constraintsOf(ca).checkBelow(uris, chain[0], commonName); err != nil {
+			return fmt.Errorf("%w: under %s, %w", fault.ErrNameConstraint, fault.Link(chain, i), err)
 		}
 	}
 	return nil
+}
+
+// A uriName is an opaque URI, parsed once for all the CAs above it.
+type uriName struct {
+	uri  *url.URL
+	sip  bool
+	host syntax.Host
+	err  error
+}
+
+func appendURIs(names []uriName, cert *x509.Certificate) []uriName {
+	for _, uri := range cert.URIs {
+		if isSIPURI(uri) {
+			u, err := syntax.ParseCertificateURI(uri)
+			names = append(names, uriName{uri, true, u.Host, err})
+		} else if isOpaqueURI(uri) {
+			names = append(names, uriName{uri: uri})
+		}
+	}
+	return names
 }
 
 type constraints struct {
@@ -55,22 +79,25 @@ func constraintsOf(ca *x509.Certificate) *constraints {
 	c := &constraints{ca: ca, permitted: nameSet{}, excluded: nameSet{}}
 	c.excluded.add(ca.ExcludedDNSDomains, reachHost|reachSubdomains)
 	c.excluded.add(ca.ExcludedURIDomains, reachHost)
-	if c.permitted.add(ca.PermittedURIDomains, reachHost); len(c.permitted) == 0 {
+	if len(ca.PermittedURIDomains) == 0 {
 		c.permitted.add(ca.PermittedDNSDomains, reachHost|reachSubdomains)
+		return c
 	}
+	c.permitted.add(ca.PermittedURIDomains, reachHost)
+	// An empty URI constraint is no host (RFC 5280, Section 4.2.1.10), so it
+	// permits none. It stays in the set, which therefore still binds.
+	c.permitted[""] = 0
 	return c
 }
 
-func (c *constraints) checkBelow(below []*x509.Certificate, commonName string) error {
-	for _, cert := range below {
-		for _, uri := range cert.URIs {
-			if err := c.checkURI(uri); err != nil {
-				return err
-			}
+func (c *constraints) checkBelow(uris []uriName, leaf *x509.Certificate, commonName string) error {
+	for _, name := range uris {
+		if err := c.checkURI(name); err != nil {
+			return err
 		}
 	}
 	// Verify holds a mapped address against IPv6 ranges, but it names an IPv4 one.
-	for _, ip := range below[0].IPAddresses {
+	for _, ip := range leaf.IPAddresses {
 		if addr, _ := netip.AddrFromSlice(ip); addr.Is4In6() {
 			if err := c.checkRanges(addr.Unmap()); err != nil {
 				return err
@@ -83,16 +110,14 @@ func (c *constraints) checkBelow(below []*x509.Certificate, commonName string) e
 	return nil
 }
 
-func (c *constraints) checkURI(uri *url.URL) error {
+func (c *constraints) checkURI(name uriName) error {
 	switch {
-	case isSIPURI(uri):
-		u, err := syntax.ParseCertificateURI(uri)
-		if err != nil {
-			return fmt.Errorf("%s cannot be checked: %w", fault.Quote(uri.String()), err)
-		}
-		return c.check(u.Host)
-	case isOpaqueURI(uri) && len(c.ca.PermittedURIDomains)+len(c.ca.ExcludedURIDomains) > 0:
-		return fmt.Errorf("%s has no host, so cannot meet constraints on URIs", fault.Quote(uri.String()))
+	case name.err != nil:
+		return fmt.Errorf("%s cannot be checked: %w", fault.Quote(name.uri.String()), name.err)
+	case name.sip:
+		return c.check(name.host)
+	case len(c.ca.PermittedURIDomains)+len(c.ca.ExcludedURIDomains) > 0:
+		return fmt.Errorf("%s has no host, so cannot meet constraints on URIs", fault.Quote(name.uri.String()))
 	}
 	return nil
 }

@@ -21,6 +21,8 @@ func Hook(config *tls.Config, verify func(tls.ConnectionState) ([]*x509.Certific
 		}
 		if path != nil {
 			cs.VerifiedChains = [][]*x509.Certificate{path}
+		} else {
+			cs.PeerCertificates = nil // the callbacks take what they are shown as verified
 		}
 		if verifyCertificate != nil && !cs.DidResume { // crypto/tls skips it on resumption too
 			var raw [][]byte

@@ -41,8 +41,9 @@ func ReportOtherNames(cert *x509.Certificate, ignored func(name string, reason e
 }
 
 var (
-	oidCommonName     = asn1.ObjectIdentifier{2, 5, 4, 3}
-	oidSubjectAltName = asn1.ObjectIdentifier{2, 5, 29, 17}
+	oidCommonName      = asn1.ObjectIdentifier{2, 5, 4, 3}
+	oidSubjectAltName  = asn1.ObjectIdentifier{2, 5, 29, 17}
+	oidNameConstraints = asn1.ObjectIdentifier{2, 5, 29, 30}
 )
 
 // HasSubjectAltName looks for the extension itself, because crypto/x509 drops

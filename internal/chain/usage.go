@@ -10,6 +10,7 @@ import (
 )
 
 var (
+	oidKeyUsage    = asn1.ObjectIdentifier{2, 5, 29, 15}
 	oidExtKeyUsage = asn1.ObjectIdentifier{2, 5, 29, 37}
 	oidSIPDomain   = asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 3, 20} // RFC 5924, Section 4.1
 )
@@ -32,7 +33,13 @@ func (u Usage) Check(chain []*x509.Certificate) error {
 			option = fault.OptionServerAuth
 		}
 		return fmt.Errorf("%w: wanted %v, sipDomain or anyExtendedKeyUsage, but %s lists [%s]%s",
-			fault.ErrKeyUsage, u.Role, describe(chain, i), listUsages(chain[i]), fault.Hint(option))
+			fault.ErrKeyUsage, u.Role, fault.Link(chain, i), listUsages(chain[i]), fault.Hint(option))
+	}
+	// RFC 5280, Section 4.2.1.12: TLS uses a key in one of these three ways.
+	const forTLS = x509.KeyUsageDigitalSignature | x509.KeyUsageKeyEncipherment | x509.KeyUsageKeyAgreement
+	if _, restricted := extension(chain[0], oidKeyUsage); restricted && chain[0].KeyUsage&forTLS == 0 {
+		return fmt.Errorf("%w: the leaf's keyUsage has none of digitalSignature, keyEncipherment and keyAgreement; "+
+			"reissue it with digitalSignature", fault.ErrKeyUsage)
 	}
 	if u.RequireSIP && !hasSIPUsage(chain[0]) {
 		return fmt.Errorf("%w: wanted sipDomain, but the leaf lists [%s]%s",

@@ -18,4 +18,7 @@ var (
 	ErrNoSIPServer     = errors.New("siptrust: no SIP server")
 	ErrLookupFailed    = errors.New("siptrust: DNS lookup failed")
 	ErrMalformedSDP    = errors.New("siptrust: malformed SDP")
+
+	ErrRevoked           = Reword(ErrUntrustedChain, "siptrust: certificate is revoked")
+	ErrRevocationUnknown = Reword(ErrUntrustedChain, "siptrust: revocation status is unknown")
 )

@@ -9,6 +9,7 @@ const (
 	MaxSDPSize     = 256 << 10
 	MaxChainSize   = 256 << 10 // the DER of a chain; crypto/tls reads no more
 	MaxChainLength = 32
+	MaxCRLFileSize = 128 << 20
 )
 
 // TooLarge reports input that is over a limit.

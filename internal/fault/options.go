@@ -8,6 +8,8 @@ const (
 	OptionIPAddresses = "AllowIPAddresses"
 	OptionServerAuth  = "AllowServerAuthClients"
 	OptionAnonymous   = "AllowAnonymousClients"
+	OptionUnverified  = "AllowUnverifiedClients"
+	OptionUnknown     = "AllowUnknownRevocation"
 )
 
 // Hint ends an error with the option that decides it. Later checks may

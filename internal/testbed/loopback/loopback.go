@@ -57,6 +57,8 @@ func HandshakeOn(clientConn, serverConn *tls.Conn) (client, server End) {
 	wg.Go(func() {
 		if server.Err = serverConn.Handshake(); server.Err == nil {
 			_, server.Err = serverConn.Write([]byte{0})
+		} else if tcp, ok := serverConn.NetConn().(*net.TCPConn); ok {
+			_ = tcp.CloseWrite() // not every failure sends an alert
 		}
 		server.State = serverConn.ConnectionState()
 	})

@@ -28,9 +28,15 @@ type Records struct {
 
 // Serve starts a server, and returns a resolver that asks nobody else.
 func Serve(zone Zone) (resolver *net.Resolver, stop func(), err error) {
+	address, stop, err := Listen(zone)
+	return Resolver(address), stop, err
+}
+
+// Listen starts a server, and returns its address.
+func Listen(zone Zone) (address string, stop func(), err error) {
 	conn, err := net.ListenPacket("udp", "127.0.0.1:0")
 	if err != nil {
-		return nil, nil, err
+		return "", nil, err
 	}
 	done := make(chan struct{})
 	go func() {
@@ -45,7 +51,7 @@ func Serve(zone Zone) (resolver *net.Resolver, stop func(), err error) {
 			}
 		}
 	}()
-	return Resolver(conn.LocalAddr().String()), func() { _ = conn.Close(); <-done }, nil
+	return conn.LocalAddr().String(), func() { _ = conn.Close(); <-done }, nil
 }
 
 // Resolver returns a resolver that asks only the server at address.

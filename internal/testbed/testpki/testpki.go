@@ -62,7 +62,7 @@ func issue(spec Spec, issuer *Cert) *Cert {
 		IsCA:                  spec.CA,
 	}
 	if spec.CA {
-		template.KeyUsage |= x509.KeyUsageCertSign
+		template.KeyUsage |= x509.KeyUsageCertSign | x509.KeyUsageCRLSign
 	}
 	if spec.SIPUsage {
 		template.UnknownExtKeyUsage = []asn1.ObjectIdentifier{{1, 3, 6, 1, 5, 5, 7, 3, 20}}
