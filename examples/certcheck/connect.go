@@ -1,39 +1,147 @@
 package main
 
 import (
+	"cmp"
+	"context"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
 	"net"
+	"os"
+	"slices"
 	"time"
 )
 
-// fetchChain returns what a server presents when asked for domain or, if that
-// is empty, for the host of its address. It sends no data on the connection.
-func fetchChain(address, domain string, notes io.Writer) ([]*x509.Certificate, error) {
-	if _, _, err := net.SplitHostPort(address); err != nil {
-		return nil, fmt.Errorf("-connect needs HOST:PORT, such as sip.example.com:5061: %w", err)
+const (
+	timeout = 10 * time.Second // of a dial with its handshake
+
+	// Under TLS 1.3 a server that takes our certificate says nothing.
+	waitForRefusal = 2 * time.Second
+)
+
+// A visit is what one connection showed of a server. It sends no data.
+type visit struct {
+	state   tls.ConnectionState // as far as the handshake came
+	asked   bool                // for our certificate
+	refusal error               // the server ended the handshake after it had shown its chain
+}
+
+// connect asks a server for the domain or, without one, for the host of its address.
+func connect(opts options, address string) (visit, error) {
+	raw, err := opts.dial(address)
+	if err != nil {
+		return visit{}, fmt.Errorf("no TLS handshake with %s: %w", address, err)
 	}
-	var chain []*x509.Certificate
-	conn, err := tls.DialWithDialer(&net.Dialer{Timeout: 10 * time.Second}, "tcp", address, &tls.Config{
-		ServerName:         domain,
+	v, err := handshake(opts, raw, address, nil)
+	if err != nil && v.state.Version == 0 && !errors.Is(err, os.ErrDeadlineExceeded) {
+		v.state = offerOldCiphers(opts, address)
+		if v.state.Version >= tls.VersionTLS12 && slices.Contains(oldCiphers(), v.state.CipherSuite) {
+			return visit{}, fmt.Errorf("%s speaks only old TLS ciphers, such as %s, which Go refuses; enable ECDHE with AES-GCM on it",
+				address, tls.CipherSuiteName(v.state.CipherSuite))
+		}
+	}
+	switch {
+	case v.state.Version != 0 && v.state.Version < tls.VersionTLS12:
+		return visit{}, fmt.Errorf("%s speaks only old TLS (%s), which Go refuses; enable TLS 1.2 on it", address, tls.VersionName(v.state.Version))
+	case err != nil:
+		return visit{}, fmt.Errorf("no TLS handshake with %s: %w", address, err)
+	}
+	return v, nil
+}
+
+func (o options) dial(address string) (net.Conn, error) {
+	return (&net.Dialer{Timeout: timeout, Resolver: o.resolver()}).Dial("tcp", address)
+}
+
+func (o options) resolver() *net.Resolver {
+	if o.dns == "" {
+		return net.DefaultResolver
+	}
+	return &net.Resolver{PreferGo: true, Dial: func(ctx context.Context, network, _ string) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, network, o.dns)
+	}}
+}
+
+var errOldTLS = errors.New("the server chose old TLS")
+
+// handshake closes raw. It offers old versions only to learn of them.
+func handshake(opts options, raw net.Conn, address string, ciphers []uint16) (v visit, err error) {
+	host, _, _ := net.SplitHostPort(address) // it has been dialled
+	conn := tls.Client(raw, &tls.Config{
+		ServerName:         cmp.Or(opts.domain, host),
 		InsecureSkipVerify: true, //nolint:gosec // the chain is only fetched here, and judged afterwards
+		MinVersion:         tls.VersionTLS10,
+		CipherSuites:       ciphers,
 		VerifyConnection: func(cs tls.ConnectionState) error {
-			chain = cs.PeerCertificates
+			if v.state = cs; cs.Version < tls.VersionTLS12 || ciphers != nil {
+				return errOldTLS
+			}
 			return nil
 		},
+		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
+			v.asked = true
+			return cmp.Or(opts.own, new(tls.Certificate)), nil
+		},
 	})
-	if err == nil {
-		_ = conn.Close() // we have what we came for
-		return chain, nil
+	defer conn.Close()
+	_ = conn.SetDeadline(time.Now().Add(timeout)) // a closed connection fails the handshake too
+	err = conn.Handshake()
+	if err == nil && v.asked && opts.own != nil && v.state.Version == tls.VersionTLS13 {
+		_ = conn.SetDeadline(time.Now().Add(waitForRefusal))
+		if _, err = conn.Read(make([]byte, 1)); errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, io.EOF) {
+			err = nil
+		}
 	}
-	// A TLS 1.2 server that demands a client certificate shows its own first.
-	if alert, ok := errors.AsType[*net.OpError](err); ok && alert.Op == "remote error" && len(chain) > 0 {
-		fmt.Fprintf(notes, "note:     the server ended the handshake (%v), perhaps for want of a client certificate; "+
-			"what follows is about its certificate, and does not show that it holds the key\n", alert.Err)
-		return chain, nil
+	opErr, isNetwork := errors.AsType[*net.OpError](err)
+	alerted := isNetwork && opErr.Op == "remote error" && len(v.state.PeerCertificates) > 0
+	hungUp := v.asked && opts.own != nil && (isNetwork && !opErr.Timeout() || errors.Is(err, io.EOF))
+	if alerted || hungUp {
+		v.refusal, err = err, nil
 	}
-	return nil, fmt.Errorf("no TLS handshake with %s: %w", address, err)
+	return v, err
+}
+
+// offerOldCiphers returns what a server chooses from those that Go does not offer.
+func offerOldCiphers(opts options, address string) tls.ConnectionState {
+	raw, err := opts.dial(address)
+	if err != nil {
+		return tls.ConnectionState{}
+	}
+	v, _ := handshake(opts, raw, address, oldCiphers()) // which is never finished
+	return v.state
+}
+
+func oldCiphers() (ids []uint16) {
+	for _, suite := range tls.InsecureCipherSuites() {
+		ids = append(ids, suite.ID)
+	}
+	return ids
+}
+
+// note says what the server made of our side.
+func (v visit) note(out io.Writer, own *tls.Certificate) {
+	switch {
+	case own == nil && v.refusal != nil:
+		fmt.Fprintf(out, "note:     the server ended the handshake (%v); "+
+			"what follows is about its certificate, and does not show that it holds the key\n", v.refusal)
+	case own != nil && !v.asked:
+		fmt.Fprintln(out, "note:     the server did not ask for a client certificate, so ours was not sent")
+	case own != nil && v.refusal == nil:
+		fmt.Fprintln(out, "note:     the server asked for a client certificate, and took ours")
+	}
+	if v.asked && own == nil {
+		fmt.Fprintln(out, "note:     the server asked for a client certificate; give -cert and -key to try yours")
+	}
+}
+
+// ownRefused is the server's refusal of the certificate that we gave.
+func (v visit) ownRefused(own *tls.Certificate) error {
+	switch {
+	case own == nil || v.refusal == nil:
+		return nil
+	case v.asked:
+		return fmt.Errorf("the server asked for a client certificate, and refused ours (%w)", v.refusal)
+	}
+	return fmt.Errorf("the server ended the handshake (%w)", v.refusal)
 }

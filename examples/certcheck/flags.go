@@ -1,10 +1,17 @@
 package main
 
 import (
+	"cmp"
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"flag"
 	"fmt"
 	"io"
+	"net"
+	"slices"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/siptrust/siptrust"
@@ -12,19 +19,27 @@ import (
 
 const usage = `usage: certcheck [flags] FILE [URI]
        certcheck [flags] -connect HOST:PORT [URI]
+       certcheck [flags] -locate URI
 
-Lists a certificate's SIP identities (RFC 5922) and, with a URI, the verdict.
+Lists a certificate's SIP identities (RFC 5922), its chain and, with a URI, the verdict.
 FILE is PEM or DER; - is standard input.
 Exit status: 0 for a match or a listing, 1 for a refusal, 2 for bad usage or input.`
 
 type options struct {
-	policy                siptrust.Policy
-	file, caFile, connect string
-	domain                string // of the URI; empty without one
-	systemRoots, client   bool
+	policy                      siptrust.Policy
+	file, connect, dns          string
+	caFile, certFile, keyFile   string
+	crlFiles                    []string
+	uri, domain                 string // empty without a URI
+	systemRoots, client, locate bool
+	expiresWithin               *time.Duration
+
+	own      *tls.Certificate // from certFile and keyFile
+	ownChain []*x509.Certificate
 }
 
 func (o options) verifies() bool { return o.caFile != "" || o.systemRoots }
+func (o options) dials() bool    { return o.connect != "" || o.locate }
 
 type policyFlag struct {
 	name, field, help string
@@ -38,6 +53,7 @@ func policyFlags(p *siptrust.Policy) []policyFlag {
 		{"allow-wildcards", "AllowWildcards", "let the DNS name *.x stand for one label", &p.AllowWildcards},
 		{"allow-ip-addresses", "AllowIPAddresses", "take IP addresses as identities", &p.AllowIPAddresses},
 		{"allow-server-auth-clients", "AllowServerAuthClients", "with -client, take serverAuth for clientAuth", &p.AllowServerAuthClients},
+		{"allow-unknown-revocation", "AllowUnknownRevocation", "with -crl, pass a certificate that has no usable CRL", &p.AllowUnknownRevocation},
 	}
 }
 
@@ -49,6 +65,15 @@ func parseArgs(args []string, help io.Writer) (o options, err error) {
 	flags.StringVar(&o.connect, "connect", "", "take the chain from the TLS server at `HOST:PORT`")
 	flags.BoolVar(&o.client, "client", false, "verify the chain as a client's, not a server's")
 	flags.Func("at", "verify the chain as of `TIME`: 2006-01-02 (UTC) or 2006-01-02T15:04:05Z", o.setTime)
+	flags.BoolVar(&o.locate, "locate", false, "find the URI's TLS servers by SRV, and check each")
+	flags.StringVar(&o.dns, "dns", "", "ask the DNS server at `HOST:PORT`")
+	flags.StringVar(&o.certFile, "cert", "", "present the chain in `FILE` to a server that asks")
+	flags.StringVar(&o.keyFile, "key", "", "take the key of -cert from `FILE`, if it is in another")
+	flags.Func("expires-within", "refuse a chain with a certificate that ends within `DURATION`, such as 720h or 30d", o.setExpiry)
+	flags.Func("crl", "check revocation by the CRLs in `FILE`; may be repeated", func(name string) error {
+		o.crlFiles = append(o.crlFiles, name)
+		return nil
+	})
 	for _, option := range policyFlags(&o.policy) {
 		flags.BoolVar(option.value, option.name, false, option.help)
 	}
@@ -68,14 +93,14 @@ func parseArgs(args []string, help io.Writer) (o options, err error) {
 		}
 	}
 	flags.Visit(func(f *flag.Flag) {
-		if (f.Name == "ca" || f.Name == "connect") && f.Value.String() == "" {
+		if slices.Contains([]string{"ca", "connect", "dns", "cert", "key"}, f.Name) && f.Value.String() == "" {
 			err = fmt.Errorf("-%s is empty", f.Name) // as from a shell variable that is not set
 		}
 	})
 	if err != nil {
 		return o, err
 	}
-	return o, o.setOperands(operands)
+	return o, cmp.Or(o.setOperands(operands), o.checkFlags())
 }
 
 func (o *options) setTime(text string) error {
@@ -88,22 +113,61 @@ func (o *options) setTime(text string) error {
 	return errors.New("not of the form 2006-01-02 or 2006-01-02T15:04:05Z")
 }
 
+func (o *options) setExpiry(text string) error {
+	number, inDays := strings.CutSuffix(text, "d")
+	if days, err := strconv.ParseFloat(number, 64); inDays && err == nil {
+		text = fmt.Sprintf("%fh", 24*days)
+	}
+	within, err := time.ParseDuration(text)
+	if err != nil || within < 0 {
+		return errors.New("not a duration such as 720h or 30d")
+	}
+	o.expiresWithin = &within
+	return nil
+}
+
 func (o *options) setOperands(operands []string) (err error) {
-	if o.connect == "" {
+	if !o.dials() {
 		if len(operands) == 0 {
-			return fmt.Errorf("no FILE or -connect\n%s", usage)
+			return fmt.Errorf("no FILE, -connect or -locate\n%s", usage)
 		}
 		o.file, operands = operands[0], operands[1:]
 	}
 	switch {
 	case len(operands) > 1:
 		return fmt.Errorf("too many arguments\n%s", usage)
-	case o.caFile != "" && o.systemRoots:
-		return errors.New("give -ca or -system-roots, not both")
-	case !o.verifies() && (o.client || o.policy.Now != nil || o.policy.RequireSIPUsage || o.policy.AllowServerAuthClients):
-		return errors.New("-at, -client, -require-sip-usage and -allow-server-auth-clients apply to the chain, so need -ca or -system-roots")
 	case len(operands) == 1:
-		o.domain, err = siptrust.Domain(operands[0])
+		o.uri = operands[0]
+		o.domain, err = siptrust.Domain(o.uri)
+	case o.locate:
+		return errors.New("-locate needs a URI")
 	}
 	return err
+}
+
+// checkFlags refuses a flag that would be ignored.
+func (o options) checkFlags() error {
+	lacksPort := func(address string) bool {
+		_, _, err := net.SplitHostPort(address)
+		return address != "" && err != nil
+	}
+	switch {
+	case o.caFile != "" && o.systemRoots:
+		return errors.New("give -ca or -system-roots, not both")
+	case o.connect != "" && o.locate:
+		return errors.New("give -connect or -locate, not both")
+	case !o.verifies() && (o.client || o.policy.Now != nil || o.policy.RequireSIPUsage || o.policy.AllowServerAuthClients || o.crlFiles != nil):
+		return errors.New("-at, -client, -crl, -require-sip-usage and -allow-server-auth-clients apply to the chain, so need -ca or -system-roots")
+	case o.policy.AllowUnknownRevocation && o.crlFiles == nil:
+		return errors.New("-allow-unknown-revocation needs -crl")
+	case o.keyFile != "" && o.certFile == "":
+		return errors.New("-key needs -cert")
+	case !o.dials() && (o.certFile != "" || o.dns != ""):
+		return errors.New("-cert and -dns need -connect or -locate")
+	case lacksPort(o.connect):
+		return errors.New("-connect needs HOST:PORT, such as sip.example.com:5061")
+	case lacksPort(o.dns):
+		return errors.New("-dns needs HOST:PORT, such as 192.0.2.53:53")
+	}
+	return nil
 }

@@ -1,10 +1,11 @@
 // Certcheck lists the SIP identities in a certificate, says why each other name
-// was ignored, and gives the verdict for a URI. Run it with -h for the flags.
+// was ignored, and gives the verdict for a URI: will this trunk work, and for how
+// long? Run it with -h for the flags.
 package main
 
 import (
-	"crypto/tls"
-	"crypto/x509"
+	"cmp"
+	"context"
 	"errors"
 	"flag"
 	"fmt"
@@ -28,99 +29,91 @@ func run(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	if errors.Is(err, flag.ErrHelp) {
 		return exitOK
 	}
-	var chain []*x509.Certificate
+	status := exitOK
 	if err == nil {
-		chain, err = load(&opts, stdin, stdout)
+		status, err = check(opts, input{stdin, stdout}, stdout)
 	}
 	if err != nil {
 		fmt.Fprintln(stderr, "certcheck:", message(err.Error()))
 		return exitBadInput
 	}
-
-	listNames(stdout, opts.policy, chain[0])
-	if err := judge(stdout, opts, chain); err != nil {
-		fmt.Fprintln(stdout, "verdict:  refused:", message(err.Error()))
-		return exitRefused
-	}
-	return exitOK
+	return status
 }
 
-// load reads the roots into the policy, and returns the chain to judge.
-func load(opts *options, stdin io.Reader, stdout io.Writer) ([]*x509.Certificate, error) {
-	if opts.caFile != "" {
-		roots, err := readFile(opts.caFile, stdin)
-		if err != nil {
-			return nil, err
-		}
-		opts.policy.Roots = x509.NewCertPool()
-		for _, root := range roots {
-			opts.policy.Roots.AddCert(root)
-		}
+// check returns an error if there was nothing to judge.
+func check(opts options, in input, out io.Writer) (status int, err error) {
+	if err := opts.load(in); err != nil {
+		return 0, err
 	}
-	if opts.connect != "" {
-		return fetchChain(opts.connect, opts.domain, stdout)
+	switch {
+	case opts.locate:
+		return checkTargets(opts, out)
+	case opts.connect != "":
+		return checkServer(opts, opts.connect, out)
 	}
-	chain, err := readFile(opts.file, stdin)
+	chain, err := in.chain(opts.file)
 	if err != nil {
-		return nil, err
+		return 0, err
 	}
-	if i := leafIndex(chain); i > 0 {
-		fmt.Fprintf(stdout, "note:     the leaf is certificate %d of %d; a TLS peer must send it first\n", i+1, len(chain))
-		chain[0], chain[i] = chain[i], chain[0]
-	}
-	return chain, nil
+	return report(out, opts, chain, nil), nil
 }
 
-func listNames(out io.Writer, policy siptrust.Policy, leaf *x509.Certificate) {
-	fmt.Fprintf(out, "subject:  CN %.100q, issued by CN %.100q\n", leaf.Subject.CommonName, leaf.Issuer.CommonName)
-	ids := policy.Identities(leaf)
-	for _, id := range ids {
-		fmt.Fprintln(out, "identity:", id)
-	}
-	if len(ids) == 0 {
-		fmt.Fprintln(out, "identity: none")
-	}
-	for _, name := range policy.IgnoredNames(leaf) {
-		fmt.Fprintln(out, "ignored: ", message(name.String()))
-	}
-}
-
-// judge prints what passes, and returns the refusal if there is one.
-func judge(out io.Writer, opts options, chain []*x509.Certificate) error {
-	if !opts.verifies() {
-		fmt.Fprintln(out, "chain:    NOT verified (no issuer, dates or usage were checked); give -ca to verify it")
-	} else if err := verifyChain(opts, chain); err != nil {
-		fmt.Fprintln(out, "chain:    not accepted")
-		return err
-	} else {
-		fmt.Fprintln(out, "chain:    verified")
-	}
-	if opts.domain == "" {
-		if opts.client && len(opts.policy.Identities(chain[0])) == 0 {
-			return siptrust.ErrNoIdentity // no server would admit it
+// load reads the files that the flags name.
+func (o *options) load(in input) (err error) {
+	if o.caFile != "" {
+		if o.policy.Roots, err = in.roots(o.caFile); err != nil {
+			return err
 		}
-		return nil
 	}
-	id, err := opts.policy.Match(chain[0], opts.domain)
-	if err == nil {
-		fmt.Fprintf(out, "verdict:  match: %s by %v\n", opts.domain, id)
+	if len(o.crlFiles) > 0 {
+		crls, err := in.crls(o.crlFiles)
+		if err != nil {
+			return err
+		}
+		o.policy.CRLs = func() *siptrust.CRLSet { return crls }
+	}
+	if o.certFile != "" {
+		if o.ownChain, err = in.chain(o.certFile); err != nil {
+			return err
+		}
+		o.own, err = in.keyPair(o.ownChain, cmp.Or(o.keyFile, o.certFile))
 	}
 	return err
 }
 
-// verifyChain leaves names aside. The library judges them last, so a chain
-// that is refused only for its names has passed.
-func verifyChain(opts options, chain []*x509.Certificate) (err error) {
-	state := tls.ConnectionState{PeerCertificates: chain}
-	if opts.client {
-		_, err = opts.policy.AuthenticateClient(state)
-	} else {
-		_, err = opts.policy.AuthenticateServer(state, "any.invalid")
+func checkServer(opts options, address string, out io.Writer) (status int, err error) {
+	v, err := connect(opts, address)
+	if err != nil {
+		return 0, err
 	}
-	if errors.As(err, new(*siptrust.MismatchError)) {
-		return nil
+	v.note(out, opts.own)
+	return report(out, opts, v.state.PeerCertificates, v.ownRefused(opts.own)), nil
+}
+
+// checkTargets visits each TLS server of the URI. Any may get a call, so all must pass.
+func checkTargets(opts options, out io.Writer) (status int, err error) {
+	locator := siptrust.Locator{Resolver: opts.resolver(), Transports: []siptrust.Transport{siptrust.TLS}}
+	found, last := false, error(nil)
+	// With no deadline, the resolver's own bounds each lookup, however long the visits take.
+	for target, err := range locator.Targets(context.Background(), opts.uri) {
+		if last = err; err != nil {
+			fmt.Fprintln(out, "lookup:   failed:", message(err.Error()))
+			status = exitRefused
+			continue
+		}
+		found = true
+		fmt.Fprintln(out, "target:  ", target.Addr)
+		one, err := checkServer(opts, target.Addr.String(), out)
+		if err != nil {
+			one = exitRefused
+			fmt.Fprintln(out, "verdict:  failed:", message(err.Error()))
+		}
+		status = max(status, one)
 	}
-	return err
+	if !found {
+		return 0, last
+	}
+	return status, nil
 }
 
 // message adds our flag wherever the library names a Policy field.
@@ -129,5 +122,5 @@ func message(text string) string {
 	for _, option := range policyFlags(new(siptrust.Policy)) {
 		text = strings.ReplaceAll(text, "Policy."+option.field, "Policy."+option.field+" (-"+option.name+")")
 	}
-	return text
+	return strings.ReplaceAll(text, "Policy.CRLs", "Policy.CRLs (-crl)")
 }

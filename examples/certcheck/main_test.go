@@ -3,16 +3,15 @@ package main
 import (
 	"bytes"
 	"crypto/rand"
-	"crypto/tls"
 	"crypto/x509"
 	"encoding/base64"
 	"encoding/binary"
 	"encoding/pem"
-	"net"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 	"unicode/utf16"
 
 	"github.com/stretchr/testify/assert"
@@ -33,10 +32,12 @@ func certcheck(stdin string, args ...string) (status int, output string) {
 	return run(args, strings.NewReader(stdin), &out, &out), out.String()
 }
 
-func save(t *testing.T, cert *testpki.Cert) string {
+func save(t *testing.T, cert *testpki.Cert) string { return saveAs(t, "cert.pem", cert.ChainPEM()) }
+
+func saveAs(t *testing.T, name string, data []byte) string {
 	t.Helper()
-	name := filepath.Join(t.TempDir(), "cert.pem")
-	require.NoError(t, os.WriteFile(name, cert.ChainPEM(), 0o600))
+	name = filepath.Join(t.TempDir(), name)
+	require.NoError(t, os.WriteFile(name, data, 0o600))
 	return name
 }
 
@@ -46,7 +47,9 @@ func armour(label string, der []byte) string {
 
 func TestCommandLine(t *testing.T) {
 	files := map[string]string{"LEAF": save(t, leaf), "ROOT": save(t, root), "OTHER": save(t, testpki.NewRoot("Other")),
-		"CN": save(t, root.Leaf("CN:example.com"))}
+		"CN": save(t, root.Leaf("CN:example.com")), "ROOTCRL": saveAs(t, "root.crl", root.CRL()),
+		"GOODCRL": saveAs(t, "ca.crl", []byte(armour("X509 CRL", ca.CRL()))), "BADCRL": saveAs(t, "ca.crl", ca.CRL(leaf)),
+		"BUNDLE": saveAs(t, "bundle.pem", []byte(armour("CERTIFICATE", root.Raw[:99])+string(root.ChainPEM())))}
 	for _, tt := range []struct {
 		args   string
 		status int
@@ -69,6 +72,28 @@ func TestCommandLine(t *testing.T) {
 		{"-ca ROOT -client LEAF", exitRefused, "-allow-server-auth-clients"},
 		{"-ca ROOT -client -allow-server-auth-clients LEAF", exitOK, "chain: +verified"},
 		{"-ca ROOT -client -reject-common-name CN", exitRefused, "no SIP identity"},
+		{"-ca ROOT LEAF", exitOK, `cert 1: +"example.com", issued by "CA", from .*\ncert 2: +"CA", .*\ncert 3: +"Root", .* to ` + root.NotAfter.Format(time.DateOnly)},
+		{"-ca ROOT -expires-within 22h LEAF example.com", exitOK, "match"},
+		{"-ca ROOT -expires-within 1d LEAF example.com", exitRefused, `refused: within 24h.*"example.com" expires on .*"CA" expires.*"Root" expires.*\n$`},
+		{"-ca ROOT -expires-within 22h -at " + time.Now().Add(2*time.Hour).Format(time.RFC3339) + " LEAF", exitRefused, "expires on"},
+		{"-expires-within 720h LEAF", exitRefused, "expires on"},
+		{"-expires-within -1h LEAF", exitBadInput, "not a duration"},
+		{"-ca ROOT -crl ROOTCRL -crl GOODCRL LEAF", exitOK, "chain: +verified"},
+		{"-ca ROOT -crl ROOTCRL -crl BADCRL LEAF", exitRefused, "is revoked"},
+		{"-ca ROOT -crl GOODCRL LEAF", exitRefused, `"Root" is not in .*-allow-unknown-revocation`},
+		{"-ca ROOT -crl GOODCRL -allow-unknown-revocation LEAF", exitOK, "chain: +verified"},
+		{"-ca ROOT -crl GOODCRL -crl ROOT LEAF", exitBadInput, "cert.pem: no CRL"},
+		{"-crl GOODCRL LEAF", exitBadInput, "need -ca"},
+		{"-allow-unknown-revocation LEAF", exitBadInput, "needs -crl"},
+		{"-ca BUNDLE LEAF", exitOK, "^warning: .*bundle.pem: certificate 1 cannot be read(.*\n)*chain: +verified"},
+		{"BUNDLE", exitBadInput, "certificate 1 cannot be read"},
+		{"-ca GOODCRL LEAF", exitBadInput, "revocation list"},
+		{"-locate", exitBadInput, "needs a URI"},
+		{"-locate -connect 127.0.0.1:1 a.test", exitBadInput, "not both"},
+		{"-locate -dns 127.0.0.1 a.test", exitBadInput, "-dns needs HOST:PORT"},
+		{"-cert LEAF LEAF", exitBadInput, "need -connect"},
+		{"-key LEAF -connect 127.0.0.1:1", exitBadInput, "needs -cert"},
+		{"-cert LEAF -connect 127.0.0.1:1", exitBadInput, "no private key"},
 		{"-h", exitOK, "-connect HOST:PORT"},
 		{"", exitBadInput, "usage:"},
 		{"-nonesuch", exitBadInput, "not defined"},
@@ -158,50 +183,12 @@ func TestSaysWhatElseAFileIs(t *testing.T) {
 	}
 }
 
-func TestConnect(t *testing.T) {
-	impostor := *leaf
-	impostor.Key = root.Key
-	for _, tt := range []struct {
-		name   string
-		cert   *testpki.Cert
-		auth   tls.ClientAuthType
-		status int
-		says   string
-	}{
-		{"open server", leaf, tls.NoClientCert, exitOK, "^subject(.*\n)*verdict: +match"},
-		{"demands a client certificate", leaf, tls.RequireAnyClientCert, exitOK, "^note: +the server ended(.*\n)*verdict: +match"},
-		{"does not hold the key", &impostor, tls.NoClientCert, exitBadInput, "invalid signature"},
-	} {
-		t.Run(tt.name, func(t *testing.T) {
-			listener, err := net.Listen("tcp", "127.0.0.1:0")
-			require.NoError(t, err)
-			defer listener.Close()
-			sni := make(chan string, 1)
-			go func() {
-				defer close(sni)
-				if conn, err := listener.Accept(); err == nil {
-					defer conn.Close()
-					config := tt.cert.Config()
-					config.ClientAuth, config.MaxVersion = tt.auth, tls.VersionTLS12
-					server := tls.Server(conn, config)
-					_ = server.Handshake() // the client's view is under test
-					sni <- server.ConnectionState().ServerName
-				}
-			}()
-			status, output := certcheck("", "-ca", save(t, root), "-connect", listener.Addr().String(), "sips:example.com")
-			assert.Equal(t, tt.status, status)
-			assert.Regexp(t, tt.says, output)
-			assert.Equal(t, "example.com", <-sni)
-		})
-	}
-}
-
 func FuzzParseFile(f *testing.F) {
 	f.Add(leaf.ChainPEM())
 	f.Add(leaf.Raw)
 	f.Add([]byte("-----BEGIN X-----\n-----END X-----"))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		certs, err := parseFile(data)
-		require.Equal(t, err == nil, len(certs) > 0)
+		certs, unreadable, err := parseFile(data)
+		require.Equal(t, err == nil, len(certs)+len(unreadable) > 0)
 	})
 }

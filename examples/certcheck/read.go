@@ -2,23 +2,34 @@ package main
 
 import (
 	"bytes"
+	"cmp"
+	"crypto/tls"
 	"crypto/x509"
-	"encoding/asn1"
-	"encoding/base64"
+	"encoding/pem"
 	"errors"
 	"fmt"
 	"io"
 	"os"
-	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/internal/armor"
 )
 
-const maxFileSize = 960 << 10 // four times a bundle of all the public roots
+const (
+	maxFileSize    = 960 << 10 // four times a bundle of all the public roots
+	maxCRLFileSize = 128 << 20 // as for siptrust.ParseCRLs
+)
 
-// readFile returns every certificate in a file, and at least one.
-func readFile(name string, stdin io.Reader) ([]*x509.Certificate, error) {
-	source := stdin
+// An input reads the files that the command line names.
+type input struct {
+	stdin    io.Reader
+	warnings io.Writer
+}
+
+func (in input) file(name string, limit int) ([]byte, error) {
+	source := in.stdin
 	if name != "-" {
 		file, err := os.Open(name) //nolint:gosec // the user names the file
 		if err != nil {
@@ -27,113 +38,132 @@ func readFile(name string, stdin io.Reader) ([]*x509.Certificate, error) {
 		defer file.Close()
 		source = file
 	}
-	data, err := io.ReadAll(io.LimitReader(source, maxFileSize+1))
+	data, err := io.ReadAll(io.LimitReader(source, int64(limit)+1))
+	if len(data) > limit {
+		return nil, fmt.Errorf("%s: larger than the limit of %d KiB", name, limit>>10)
+	}
+	return data, err
+}
+
+// chain returns every certificate in a file, and at least one, with the leaf first.
+func (in input) chain(name string) ([]*x509.Certificate, error) {
+	data, err := in.file(name, maxFileSize)
 	if err != nil {
 		return nil, err
 	}
-	if len(data) > maxFileSize {
-		return nil, fmt.Errorf("%s: larger than %d KiB, so not a certificate or a chain", name, maxFileSize>>10)
+	chain, unreadable, err := parseFile(data)
+	if err := cmp.Or(append(unreadable, err)...); err != nil {
+		return nil, fmt.Errorf("%s: %w", name, err)
 	}
-	certs, err := parseFile(data)
+	if i := leafIndex(chain); i > 0 {
+		fmt.Fprintf(in.warnings, "note:     the leaf is certificate %d of %d; a TLS peer must send it first\n", i+1, len(chain))
+		chain[0], chain[i] = chain[i], chain[0]
+	}
+	return chain, nil
+}
+
+// roots passes over a certificate that Go cannot parse, as bundles have them.
+func (in input) roots(name string) (*x509.CertPool, error) {
+	data, err := in.file(name, maxFileSize)
+	if err != nil {
+		return nil, err
+	}
+	certs, unreadable, err := parseFile(data)
+	if len(certs) == 0 {
+		return nil, fmt.Errorf("%s: %w", name, cmp.Or(append(unreadable, err)...))
+	}
+	for _, err := range unreadable {
+		fmt.Fprintf(in.warnings, "warning:  %s: %v; it is left out\n", name, err)
+	}
+	pool := x509.NewCertPool()
+	for _, cert := range certs {
+		pool.AddCert(cert)
+	}
+	return pool, nil
+}
+
+func (in input) crls(names []string) (*siptrust.CRLSet, error) {
+	var files [][]byte
+	for _, name := range names {
+		data, err := in.file(name, maxCRLFileSize)
+		if err != nil {
+			return nil, err
+		}
+		if _, err := siptrust.ParseCRLs(data); err != nil { // alone, so that the error can name it
+			_, cause, _ := strings.Cut(err.Error(), "file 1 of 1: ")
+			return nil, fmt.Errorf("%s: %s", name, cause)
+		}
+		files = append(files, data)
+	}
+	return siptrust.ParseCRLs(files...)
+}
+
+// keyPair joins a chain to the first private key in a file.
+func (in input) keyPair(chain []*x509.Certificate, name string) (*tls.Certificate, error) {
+	data, err := in.file(name, maxFileSize)
+	if err != nil {
+		return nil, err
+	}
+	blocks, err := armor.Split(data)
+	if err != nil {
+		return nil, fmt.Errorf("%s: no private key: %w", name, err)
+	}
+	i := slices.IndexFunc(blocks, func(b armor.Block) bool { return b.Label == "" || pemKind(b.Label) == kindKey })
+	if i < 0 {
+		return nil, fmt.Errorf("%s: no private key; name its file with -key", name)
+	}
+	der, err := blocks[i].DER()
+	if err != nil || strings.HasSuffix(binaryKind(der), "encrypted") {
+		return nil, fmt.Errorf("%s: the key is encrypted or damaged; decrypt it with: openssl pkey -in FILE", name)
+	}
+	var certs []byte
+	for _, cert := range chain {
+		certs = append(certs, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert.Raw})...)
+	}
+	pair, err := tls.X509KeyPair(certs, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}))
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}
-	return certs, nil
+	return &pair, nil
 }
 
-func parseFile(data []byte) ([]*x509.Certificate, error) {
-	// Anything DER that is long enough to matter starts so, and no text does.
-	if len(data) > 1 && data[0] == 0x30 && data[1] >= 0x80 || binaryKind(data) != "" {
-		return parseDER(data)
+// parseFile returns the certificates that can be read, and why each other one
+// cannot. A file that has neither is an error.
+func parseFile(data []byte) (certs []*x509.Certificate, unreadable []error, err error) {
+	if kind := binaryKind(data); kind != "" {
+		return nil, nil, errors.New("no certificate: the file holds " + kind)
 	}
-	text := plainText(data)
-	switch {
-	case strings.Contains(text, "-----BEGIN ") || strings.Contains(text, "-----END "):
-		return parsePEM(text)
-	case strings.TrimSpace(text) == "":
-		return nil, errors.New("the file is empty")
+	blocks, err := armor.Split(data)
+	if err != nil {
+		return nil, nil, fmt.Errorf("no certificate can be read: %w", err)
 	}
-	if der, err := decodeBase64(text); err == nil && bytes.HasPrefix(der, []byte{0x30}) {
-		return parseDER(der)
-	}
-	return nil, errors.New("not a certificate: the file is neither PEM nor DER")
-}
-
-// plainText keeps the ASCII, which is all that PEM uses. That drops byte order
-// marks and the other bytes of UTF-16 and UTF-32, in either byte order.
-func plainText(data []byte) string {
-	return string(slices.DeleteFunc(slices.Clone(data), func(c byte) bool { return c == 0 || c >= 0x80 }))
-}
-
-func decodeBase64(text string) ([]byte, error) {
-	text = strings.NewReplacer(`\r`, "", `\n`, "").Replace(text) // as copied from JSON
-	return base64.StdEncoding.DecodeString(strings.Join(strings.Fields(text), ""))
-}
-
-// encoding/pem skips a damaged block in silence, which would make the CA look
-// like the leaf. It also misses a block that is indented, or joined to the last.
-var pemMarker = regexp.MustCompile(`-----(BEGIN|END) ([A-Z0-9 #]{1,40})-----`)
-
-func parsePEM(text string) ([]*x509.Certificate, error) {
-	var certs []*x509.Certificate
 	var others []string
-	markers := pemMarker.FindAllStringSubmatchIndex(text, -1)
-	if len(markers) != strings.Count(text, "-----BEGIN ")+strings.Count(text, "-----END ") {
-		return nil, errors.New("a PEM BEGIN or END line is damaged")
-	}
-	for pair := range slices.Chunk(markers, 2) {
-		begin, end := pair[0], pair[len(pair)-1]
-		label := text[begin[4]:begin[5]]
-		if text[begin[2]:begin[3]] != "BEGIN" || text[end[2]:end[5]] != "END "+label {
-			return nil, fmt.Errorf("a PEM %s block is cut short: its BEGIN or END line is missing", label)
-		}
-		if label != "CERTIFICATE" && label != "X509 CERTIFICATE" && label != "TRUSTED CERTIFICATE" {
-			others = append(others, pemKind(label))
+	for _, block := range blocks {
+		if !slices.Contains([]string{"", "CERTIFICATE", "X509 CERTIFICATE", "TRUSTED CERTIFICATE"}, block.Label) {
+			others = append(others, pemKind(block.Label))
 			continue
 		}
-		der, err := decodeBase64(text[begin[1]:end[0]])
+		n := len(certs) + len(unreadable) + 1
+		der, err := block.DER()
 		if err != nil {
-			return nil, fmt.Errorf("certificate %d is damaged: %w", len(certs)+1, err)
+			unreadable = append(unreadable, fmt.Errorf("certificate %d is damaged: %w", n, err))
+			continue
 		}
-		if label == "TRUSTED CERTIFICATE" { // OpenSSL's trust settings follow it
-			der, _ = cutDER(der)
+		if block.Label == "TRUSTED CERTIFICATE" { // OpenSSL's trust settings follow it
+			der, _ = armor.Cut(der)
 		}
-		cert, err := x509.ParseCertificate(der)
-		if err != nil {
-			return nil, fmt.Errorf("certificate %d cannot be read: %w", len(certs)+1, err)
+		if cert, err := x509.ParseCertificate(der); err == nil {
+			certs = append(certs, cert)
+		} else if kind := binaryKind(der); kind != "" {
+			unreadable = append(unreadable, fmt.Errorf("certificate %d cannot be read: it is %s", n, kind))
+		} else {
+			unreadable = append(unreadable, fmt.Errorf("certificate %d cannot be read: %w", n, err))
 		}
-		certs = append(certs, cert)
 	}
-	if len(certs) == 0 {
-		return nil, errors.New("no certificate: the file holds " + strings.Join(slices.Compact(others[:min(len(others), 3)]), " and "))
+	if len(certs)+len(unreadable) == 0 {
+		return nil, nil, errors.New("no certificate: the file holds " + strings.Join(slices.Compact(others[:min(len(others), 3)]), " and "))
 	}
-	return certs, nil
-}
-
-func parseDER(data []byte) (certs []*x509.Certificate, err error) {
-	if kind := binaryKind(data); kind != "" {
-		return nil, errors.New("no certificate: the file holds " + kind)
-	}
-	for len(bytes.TrimSpace(data)) > 0 {
-		var der []byte
-		der, data = cutDER(data)
-		cert, err := x509.ParseCertificate(der)
-		if err != nil {
-			return nil, fmt.Errorf("DER certificate %d cannot be read: %w", len(certs)+1, err)
-		}
-		certs = append(certs, cert)
-	}
-	return certs, nil
-}
-
-// cutDER splits off the first value, or takes everything if there is none.
-func cutDER(data []byte) (first, rest []byte) {
-	var value asn1.RawValue
-	rest, err := asn1.Unmarshal(data, &value)
-	if err != nil {
-		return data, nil
-	}
-	return value.FullBytes, rest
+	return certs, unreadable, nil
 }
 
 // leafIndex finds the first certificate that issued none of the others, and for
