@@ -78,6 +78,8 @@ func TestStatus(t *testing.T) {
 		{"listed", of(made(listing(leaf.SerialNumber, 1))), revoked, "since 2001-09-09T01:46:40Z (keyCompromise)"},
 		{"listed twice, for a reason that nobody knows", of(made(listing(leaf.SerialNumber, 77), listing(leaf.SerialNumber, 77))), revoked, "40Z;"},
 		{"the negative of its serial is listed", of(made(listing(new(big.Int).Neg(leaf.SerialNumber), 1))), nil, ""},
+		{"a critical reason", of(handMade("", past, future, tlv(asn1.SEQUENCE, tlv(asn1.SEQUENCE, tlv(asn1.INTEGER, string(serialOf(leaf.Certificate))), past,
+			"\x30\x0f\x30\x0d\x06\x03\x55\x1d\x15\x01\x01\xff\x04\x03\x0a\x01\x08")))), nil, ""},
 		{"removeFromCRL is no listing", of(made(listing(leaf.SerialNumber, 8))), nil, ""},
 		{"another CA's", of(testpki.NewRoot("Other").CRL(leaf)), unknown, `is not in Policy.CRLs; the current one is at "http://crl.example/1"`},
 		{"another key's", of(impostor.CRL()), unknown, "no good signature"},

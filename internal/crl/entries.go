@@ -2,7 +2,6 @@ package crl
 
 import (
 	"bytes"
-	"cmp"
 	encoding "encoding/asn1"
 	"fmt"
 	"hash/maphash"
@@ -13,17 +12,6 @@ import (
 
 	"github.com/siptrust/siptrust/internal/fault"
 )
-
-// entries finds a serial number in one probe, and leaves the entries in the
-// CRL's own bytes, which the signature needs anyway.
-type entries struct {
-	der  []byte
-	seed maphash.Seed
-
-	// An open-addressed table that is never full. A slot has the low half of the
-	// serial's hash, then one more than the entry's offset; an empty one is zero.
-	slots []uint64
-}
 
 // An entry is one revoked certificate (RFC 5280, Section 5.1.2.6).
 type entry struct {
@@ -36,11 +24,8 @@ type entry struct {
 const reasonRemoveFromCRL = 8
 
 func (l *list) readEntries(der cryptobyte.String) error {
-	count := 0
-	for rest := der; rest.SkipASN1(asn1.SEQUENCE); {
-		count++
-	}
-	l.entries = entries{der, maphash.MakeSeed(), make([]uint64, count+count/2+1)}
+	l.entries = index{der: der, seed: maphash.MakeSeed()}
+	records := make([]record, 0, len(der)/32)
 	ours := true
 	for n, rest := 1, der; !rest.Empty(); n++ {
 		offset := len(der) - len(rest)
@@ -51,50 +36,24 @@ func (l *list) readEntries(der cryptobyte.String) error {
 		if e.issuer != nil {
 			l.scope.indirect, ours = true, bytes.Contains(e.issuer, l.RawIssuer)
 		}
-		l.unknownCritical = cmp.Or(l.unknownCritical, e.unknownCritical)
+		if e.unknownCritical != "" {
+			l.unknownCritical = e.unknownCritical
+		}
 		if ours && e.reason != reasonRemoveFromCRL {
-			slot, tag := l.entries.slot(e.serial)
-			*slot = tag | uint64(offset+1) //nolint:gosec // a file is at most 128 MiB
+			records = append(records, record{l.entries.hash(e.serial), uint32(offset)}) //nolint:gosec // a file is at most 128 MiB
 		}
 	}
+	l.entries.fill(records)
 	return nil
-}
-
-// slot is the one that holds serial, or else the one that would.
-func (t *entries) slot(serial []byte) (slot *uint64, tag uint64) {
-	hash, size := maphash.Bytes(t.seed, serial), uint64(len(t.slots))
-	tag = hash << 32
-	for i := hash >> 32 * size >> 32; ; i++ {
-		if i == size {
-			i = 0
-		}
-		if slot = &t.slots[i]; *slot == 0 || *slot>>32<<32 == tag && bytes.Equal(t.at(*slot).serial, serial) {
-			return slot, tag
-		}
-	}
-}
-
-func (t *entries) at(slot uint64) (e entry) {
-	der := cryptobyte.String(t.der[slot&(1<<32-1)-1:])
-	e.read(&der) // it has been read once
-	return e
-}
-
-// find takes the contents of a DER INTEGER.
-func (t *entries) find(serial []byte) (e entry, ok bool) {
-	if slot, _ := t.slot(serial); *slot != 0 {
-		return t.at(*slot), true
-	}
-	return e, false
 }
 
 func (e *entry) read(der *cryptobyte.String) bool {
 	var body, extensions cryptobyte.String
-	if !der.ReadASN1(&body, asn1.SEQUENCE) || !body.ReadASN1(&e.serial, asn1.INTEGER) || !isMinimal(e.serial) {
+	if !next(der, &body, asn1.SEQUENCE) || !next(&body, &e.serial, asn1.INTEGER) || !isMinimal(e.serial) {
 		return false
 	}
 	e.time = body
-	if !skipTime(&body) || !body.Empty() && !body.ReadASN1(&extensions, asn1.SEQUENCE) || !body.Empty() {
+	if !skipTime(&body) || !body.Empty() && !next(&body, &extensions, asn1.SEQUENCE) || !body.Empty() {
 		return false
 	}
 	for !extensions.Empty() {
@@ -105,6 +64,15 @@ func (e *entry) read(der *cryptobyte.String) bool {
 	return true
 }
 
+// next is ReadASN1, in half the time for the short values that entries have.
+func next(der, out *cryptobyte.String, tag asn1.Tag) bool {
+	if s := *der; len(s) >= 2 && s[0] == byte(tag) && s[1] < 0x80 && int(s[1]) <= len(s)-2 {
+		*out, *der = s[2:2+s[1]], s[2+s[1]:]
+		return true
+	}
+	return der.ReadASN1(out, tag)
+}
+
 // isMinimal reports whether an INTEGER is in its one DER form, so that its bytes can be compared.
 func isMinimal(n []byte) bool {
 	return len(n) == 1 || len(n) > 1 && (n[0] != 0 || n[1] >= 0x80) && (n[0] != 0xff || n[1] < 0x80)
@@ -112,10 +80,16 @@ func isMinimal(n []byte) bool {
 
 // readExtension follows RFC 5280, Section 5.3.
 func (e *entry) readExtension(der *cryptobyte.String) bool {
+	// Nearly every extension is a reason in this form.
+	const reason = "\x30\x0a\x06\x03\x55\x1d\x15\x04\x03\x0a\x01"
+	if s := *der; len(s) > len(reason) && string(s[:len(reason)]) == reason {
+		e.reason = int(int8(s[len(reason)])) //nolint:gosec // an ENUMERATED is signed
+		return der.Skip(len(reason) + 1)
+	}
 	var body, id, value cryptobyte.String
 	critical := false
-	if !der.ReadASN1(&body, asn1.SEQUENCE) || !body.ReadASN1Element(&id, asn1.OBJECT_IDENTIFIER) ||
-		body.PeekASN1Tag(asn1.BOOLEAN) && !body.ReadASN1Boolean(&critical) || !body.ReadASN1(&value, asn1.OCTET_STRING) {
+	if !next(der, &body, asn1.SEQUENCE) || !body.ReadASN1Element(&id, asn1.OBJECT_IDENTIFIER) ||
+		body.PeekASN1Tag(asn1.BOOLEAN) && !body.ReadASN1Boolean(&critical) || !next(&body, &value, asn1.OCTET_STRING) {
 		return false
 	}
 	const idCE = "\x06\x03\x55\x1d" // 2.5.29
@@ -140,27 +114,30 @@ func (e *entry) readExtension(der *cryptobyte.String) bool {
 // skipTime passes over a valid time. Parsing each would take most of a CRL's
 // time, so the form that RFC 5280 asks for is known by its digits.
 func skipTime(der *cryptobyte.String) bool {
-	for _, start := range [...]string{"\x17\x0d", "\x18\x0f20"} { // UTCTime, and GeneralizedTime in this century
-		const digits = len("YYMMDDhhmmss")
-		if s, end := *der, len(start)+digits; len(s) > end && string(s[:len(start)]) == start && s[end] == 'Z' && isPlainTime(s[len(start):end]) {
-			return der.Skip(end + 1)
-		}
+	switch s := *der; {
+	case len(s) >= 15 && string(s[:2]) == "\x17\x0d" && isPlainTime((*[13]byte)(s[2:])):
+		*der = s[15:]
+	case len(s) >= 17 && string(s[:4]) == "\x18\x0f20" && isPlainTime((*[13]byte)(s[4:])): // in this century
+		*der = s[17:]
+	default:
+		_, ok := readTime(der)
+		return ok
 	}
-	_, ok := readTime(der)
-	return ok
+	return true
 }
 
-// isPlainTime reports a valid YYMMDDhhmmss that is not on a leap day.
-func isPlainTime(s []byte) bool {
-	for _, c := range s {
-		if c-'0' > 9 {
-			return false
+// isPlainTime reports a valid YYMMDDhhmmssZ that is not on a leap day.
+func isPlainTime(s *[13]byte) bool {
+	pair := func(i int) int {
+		if tens, ones := s[i]-'0', s[i+1]-'0'; tens <= 9 && ones <= 9 {
+			return int(tens*10 + ones)
 		}
+		return 100
 	}
-	days := [...]byte{0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31}
-	pair := func(i int) byte { return (s[i]-'0')*10 + s[i+1] - '0' }
+	days := [...]uint8{0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31}
 	month, day := pair(2), pair(4)
-	return month <= 12 && day >= 1 && day <= days[month] && pair(6) < 24 && pair(8) < 60 && pair(10) < 60
+	return pair(0) < 100 && month <= 12 && day >= 1 && day <= int(days[month]) &&
+		pair(6) < 24 && pair(8) < 60 && pair(10) < 60 && s[12] == 'Z'
 }
 
 func readTime(der *cryptobyte.String) (t time.Time, ok bool) {

@@ -4,7 +4,6 @@ package crl
 
 import (
 	"bytes"
-	"cmp"
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"errors"
@@ -20,10 +19,10 @@ import (
 // A list is one CRL.
 type list struct {
 	*x509.RevocationList // without its entries
-	entries              entries
+	entries              index
 	scope                scope
 	delta                bool
-	unknownCritical      string // the first critical extension that we do not know
+	unknownCritical      string // a critical extension that we do not know
 	signatures           signatures
 }
 
@@ -125,7 +124,7 @@ func (l *list) readExtension(extension pkix.Extension) error {
 	case "2.5.29.18", "2.5.29.20", "2.5.29.35": // the issuer's other names, the number, the issuer's key
 	default:
 		if extension.Critical {
-			l.unknownCritical = cmp.Or(l.unknownCritical, id)
+			l.unknownCritical = id
 		}
 	}
 	return nil
