@@ -40,6 +40,10 @@ type GuardConfig struct {
 	AuthzServer string         // required; the https URL that clients are sent to
 	Scopes      []string       // a token must have every one
 	Validator   TokenValidator // required
+
+	// ChallengeScopes are what clients are told to ask for, where that is not what
+	// the token will hold, as with Entra's "api://app/name". Empty means Scopes.
+	ChallengeScopes []string
 }
 
 // A Guard decides whether a request's Bearer credentials will do. It is safe for
@@ -55,7 +59,11 @@ type Guard struct {
 // NewGuard returns a Guard, or [ErrConfig] if its challenge could not be written.
 func NewGuard(config GuardConfig) (*Guard, error) {
 	config.Realm, config.AuthzServer = syntax.TrimPadding(config.Realm), syntax.TrimPadding(config.AuthzServer)
-	config.Scopes = strings.FieldsFunc(strings.Join(config.Scopes, " "), syntax.IsPadding)
+	split := func(scopes []string) []string { return strings.FieldsFunc(strings.Join(scopes, " "), syntax.IsPadding) }
+	config.Scopes, config.ChallengeScopes = split(config.Scopes), split(config.ChallengeScopes)
+	if len(config.ChallengeScopes) == 0 {
+		config.ChallengeScopes = config.Scopes
+	}
 	switch {
 	case config.Role > RoleProxy:
 		return nil, fmt.Errorf("%w: GuardConfig.Role is neither RoleUAS nor RoleProxy", ErrConfig)
@@ -65,7 +73,7 @@ func NewGuard(config GuardConfig) (*Guard, error) {
 		return nil, fmt.Errorf("%w: GuardConfig.Validator is nil", ErrConfig)
 	}
 	g := &Guard{config: config}
-	challenge := Challenge{Realm: config.Realm, Scope: strings.Join(config.Scopes, " "), AuthzServer: config.AuthzServer}
+	challenge := Challenge{Realm: config.Realm, Scope: strings.Join(config.ChallengeScopes, " "), AuthzServer: config.AuthzServer}
 	for code, value := range map[string]*string{"": &g.plain, "invalid_token": &g.invalidToken, "invalid_scope": &g.invalidScope} {
 		var err error
 		challenge.ErrorCode = code
@@ -122,7 +130,7 @@ func (g *Guard) Check(ctx context.Context, values []string) (Grant, error) {
 	if g == nil || g.config.Validator == nil || ctx == nil {
 		return Grant{}, fmt.Errorf("%w: Check needs a context, and a Guard from NewGuard", ErrConfig)
 	}
-	tokens, refusal := g.tokens(values)
+	tokens, refusal := g.tokens(values, make([]offeredToken, 0, maxTokens))
 	var unavailable error
 	for _, t := range tokens {
 		claims, err := g.config.Validator.ValidateToken(ctx, t.token)
@@ -155,12 +163,12 @@ type offeredToken struct {
 	index int
 }
 
-// tokens returns the tokens to try, and the refusal that stands if none is judged.
-func (g *Guard) tokens(values []string) (tokens []offeredToken, refusal error) {
+// tokens appends the tokens to try, and returns the refusal that stands if none is judged.
+func (g *Guard) tokens(values []string, tokens []offeredToken) (_ []offeredToken, refusal error) {
 	if err := fault.CheckListSize(values); err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrInvalidToken, err)
 	}
-	var unnamed []offeredToken
+	unnamed := make([]offeredToken, 0, maxTokens)
 	var malformed, skipped error
 	for i, value := range values {
 		switch c, err := ParseCredentials(value); {
