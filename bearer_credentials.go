@@ -74,6 +74,9 @@ func (item *authItem) credentials() (Credentials, error) {
 			c.Token = p.Value
 		}
 	}
+	if item.Token68 != "" { // the reader has checked it
+		return c, nil
+	}
 	return c, syntax.CheckToken(c.Token)
 }
 

@@ -2,7 +2,6 @@ package accesstoken
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -12,7 +11,7 @@ import (
 	"github.com/go-jose/go-jose/v4/json"
 	"github.com/go-jose/go-jose/v4/jwt"
 
-	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // claimSet is a JWT's payload or an introspection response: RFC 7662 gives the
@@ -60,6 +59,10 @@ func (v oneOrMany) scopes() []string {
 	return strings.FieldsFunc(v.values[0], func(r rune) bool { return r == ' ' })
 }
 
+// Servers stamp nbf with the moment of issue, so a fresh token would fail
+// wherever our clock is at all behind theirs.
+const minNotBeforeLeeway = 5 * time.Second
+
 // expectations are what both validators want of the claims.
 type expectations struct {
 	issuer, audience string
@@ -77,18 +80,11 @@ func expect(issuer, audience string, leeway time.Duration, now func() time.Time)
 	return expectations{strings.TrimSpace(issuer), strings.TrimSpace(audience), leeway, now}, nil
 }
 
-// check judges the claims that are present. The caller sees to those that must be.
+// check judges the claims that are present, but for the audience and the times.
 func (want expectations) check(c *claimSet) error {
-	now := want.now()
-	switch audience := c.Audience.values; {
+	switch {
 	case c.Issuer != "" && want.issuer != "" && c.Issuer != want.issuer:
-		return fmt.Errorf("wanted the issuer %q, found %.100q", want.issuer, c.Issuer)
-	case len(audience) > 0 && !slices.Contains(audience, want.audience):
-		return fmt.Errorf("wanted the audience %q, found %.100q", want.audience, audience[:min(len(audience), 3)])
-	case c.Expiry != nil && !now.Add(-want.leeway).Before(c.Expiry.Time()):
-		return fmt.Errorf("it expired at %s", c.Expiry.Time().UTC().Format(time.RFC3339))
-	case c.NotBefore != nil && now.Add(want.leeway).Before(c.NotBefore.Time()):
-		return fmt.Errorf("it is not valid before %s; Leeway allows for clocks that differ", c.NotBefore.Time().UTC().Format(time.RFC3339))
+		return fmt.Errorf("wanted the issuer %q, found %.100q; for AD FS, the Issuer is Metadata.AccessTokenIssuer", want.issuer, c.Issuer)
 	case c.Confirmation != nil:
 		return errors.New("it is bound to a key (cnf), which Bearer credentials do not prove")
 	}
@@ -101,20 +97,43 @@ func (want expectations) check(c *claimSet) error {
 	return nil
 }
 
-func (c *claimSet) export(raw []byte) siptrust.Claims {
-	claims := siptrust.Claims{
-		Issuer:   c.Issuer,
-		Subject:  c.Subject,
-		ClientID: cmp.Or(c.ClientID, c.AuthorizedParty),
-		Audience: c.Audience.values,
-		Scopes:   c.Scope.scopes(),
-		Raw:      raw,
+func (want expectations) checkAudience(audience []string) error {
+	if !slices.Contains(audience, want.audience) {
+		return fmt.Errorf("wanted the audience %q, found %.100q", want.audience, audience[:min(len(audience), 3)])
 	}
+	return nil
+}
+
+// checkTimes is the part of a verdict that the clock changes.
+func (want expectations) checkTimes(a *accepted, now time.Time) error {
+	switch {
+	case now.Add(-want.leeway).Unix() >= a.expiry:
+		return fmt.Errorf("it expired at %s", fault.Time(time.Unix(a.expiry, 0)))
+	case now.Add(max(want.leeway, minNotBeforeLeeway)).Unix() < a.notBefore:
+		return fmt.Errorf("it is not valid before %s; Leeway allows for clocks that differ", fault.Time(time.Unix(a.notBefore, 0)))
+	}
+	return nil
+}
+
+// scopes are those in "scope", or else in "scp".
+func (c *claimSet) scopes() []string {
 	if c.Scope.values == nil {
-		claims.Scopes = c.Scp.scopes()
+		return c.Scp.scopes()
 	}
-	if c.Expiry != nil {
-		claims.Expiry = c.Expiry.Time()
+	return c.Scope.scopes()
+}
+
+// namedClaims reads the claims that a config names. One that is absent has no values.
+func namedClaims(payload []byte, names []string) ([]oneOrMany, error) {
+	var members map[string]json.RawMessage
+	if err := decodeObject(payload, &members); err != nil {
+		return nil, err
 	}
-	return claims
+	claims := make([]oneOrMany, len(names))
+	for i, name := range names {
+		if text, ok := members[name]; ok && claims[i].UnmarshalJSON(text) != nil {
+			return nil, fmt.Errorf("has the wrong JSON type in %q", name)
+		}
+	}
+	return claims, nil
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"strings"
+	"time"
 )
 
 // Metadata is what an authorization server says of itself (RFC 8414). Each URL
@@ -16,6 +17,10 @@ type Metadata struct {
 	IntrospectionURL string `json:"introspection_endpoint"` // for IntrospectionConfig
 	TokenURL         string `json:"token_endpoint"`         // for a client's oauth2.Endpoint
 	AuthURL          string `json:"authorization_endpoint"` // likewise
+
+	// AccessTokenIssuer is the "iss" of AD FS's access tokens, and so the Issuer
+	// for JWTConfig. It is a name, which may be http. Other servers leave it empty.
+	AccessTokenIssuer string `json:"access_token_issuer"`
 }
 
 // Discover fetches the metadata of an issuer, from RFC 8414's location or else
@@ -40,7 +45,7 @@ func Discover(ctx context.Context, client *http.Client, issuer string) (Metadata
 		origin + "/.well-known/oauth-authorization-server" + path,
 		origin + path + "/.well-known/openid-configuration",
 	} {
-		e, err := newEndpoint("the issuer", location, client, 0)
+		e, err := newEndpoint("the issuer", location, client, 0, time.Now, 1)
 		if err != nil {
 			return Metadata{}, misconfigured(err)
 		}
@@ -62,7 +67,8 @@ func Discover(ctx context.Context, client *http.Client, issuer string) (Metadata
 
 func (m Metadata) check(issuer string) error {
 	if m.Issuer != issuer {
-		return fmt.Errorf("wanted the issuer %q, found %.100q", issuer, m.Issuer)
+		return fmt.Errorf("wanted the issuer %q, found %.200q; if the server is known to name itself so, as Azure AD B2C does, "+
+			"set JWTConfig.Issuer and JWKSURL by hand", issuer, m.Issuer)
 	}
 	for _, location := range []string{m.JWKSURL, m.IntrospectionURL, m.TokenURL, m.AuthURL} {
 		if _, err := parseURL("the endpoint", location); location != "" && err != nil {

@@ -10,5 +10,6 @@
 //
 // Every request is https, on the caller's [net/http.Client], follows no
 // redirect, reads at most 512 KiB, and by default takes at most five seconds.
+// A Retry-After on a 429 or 503 is honoured for up to a minute.
 // No URL or key is ever taken from a token. A token may be up to 64 KiB.
 package accesstoken

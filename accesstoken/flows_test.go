@@ -5,6 +5,7 @@ import (
 	"os/exec"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -35,7 +36,7 @@ func obtain(t *testing.T, server *testauth.Server, challenge siptrust.Challenge)
 	metadata, err := Discover(t.Context(), server.Client(), challenge.AuthzServer)
 	require.NoError(t, err)
 	form := url.Values{"client_id": {testauth.ClientID}, "client_secret": {testauth.ClientSecret}, "scope": {challenge.Scope}}
-	body, err := testpki.Must(newEndpoint("token", metadata.TokenURL, server.Client(), 0)).call(t.Context(), "POST",
+	body, err := testpki.Must(newEndpoint("token", metadata.TokenURL, server.Client(), 0, time.Now, 1)).call(t.Context(), "POST",
 		strings.NewReader(form.Encode()), map[string][]string{"Content-Type": {"application/x-www-form-urlencoded"}})
 	require.NoError(t, err)
 	return siptrust.Claims{Raw: body}.StringClaim("access_token")

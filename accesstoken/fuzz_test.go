@@ -42,7 +42,7 @@ func FuzzClaims(f *testing.F) {
 		if decodeObject(payload, &set) != nil {
 			return
 		}
-		claims := set.export(payload)
+		claims := accept(&set, set.scopes(), payload).claims()
 		if json.Valid(payload) { // which also bounds the depth
 			require.Equal(t, claims.StringClaim("sub"), claims.Subject)
 			require.Equal(t, claims.StringClaim("iss"), claims.Issuer)

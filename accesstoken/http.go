@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/url"
 	"time"
@@ -24,16 +25,22 @@ type endpoint struct {
 	url     string
 	client  http.Client
 	timeout time.Duration
+	now     func() time.Time
+	slots   chan struct{} // one for each request that may be under way
+
+	pause   pause
+	silence silence
 }
 
-func newEndpoint(name, location string, client *http.Client, timeout time.Duration) (*endpoint, error) {
+func newEndpoint(name, location string, client *http.Client, timeout time.Duration, now func() time.Time, maxRequests int) (*endpoint, error) {
 	if _, err := parseURL(name, location); err != nil {
 		return nil, err
 	}
 	if timeout < 0 {
 		return nil, errors.New("the Timeout is negative")
 	}
-	e := &endpoint{url: location, client: *cmp.Or(client, http.DefaultClient), timeout: cmp.Or(timeout, defaultTimeout)}
+	e := &endpoint{url: location, client: *cmp.Or(client, http.DefaultClient), timeout: cmp.Or(timeout, defaultTimeout),
+		now: now, slots: make(chan struct{}, maxRequests)}
 	// A redirect could take the token and our secret elsewhere, or off https.
 	e.client.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 	return e, nil
@@ -50,11 +57,33 @@ func parseURL(name, location string) (*url.URL, error) {
 	return u, nil
 }
 
+// A statusError is an answer other than 200.
+type statusError struct {
+	url    string
+	status int
+}
+
+func (e *statusError) Error() string {
+	return fmt.Sprintf("%s answered %d %s", e.url, e.status, http.StatusText(e.status))
+}
+
 // call returns the body of a 200 response. Its errors hold none of the body,
 // which may echo a token.
-func (e *endpoint) call(ctx context.Context, method string, body io.Reader, header http.Header) ([]byte, error) {
-	ctx, cancel := context.WithTimeout(ctx, e.timeout)
+func (e *endpoint) call(caller context.Context, method string, body io.Reader, header http.Header) ([]byte, error) {
+	if err := e.pause.check(e.now()); err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(caller, e.timeout)
 	defer cancel()
+	select {
+	case e.slots <- struct{}{}:
+		defer func() { <-e.slots }()
+	case <-ctx.Done():
+		return nil, fmt.Errorf("waiting behind %d requests to %s (MaxRequests): %w", cap(e.slots), e.url, ctx.Err())
+	}
+	if err := e.pause.check(e.now()); err != nil { // it may have begun while we waited
+		return nil, err
+	}
 	request, err := http.NewRequestWithContext(ctx, method, e.url, body)
 	if err != nil {
 		return nil, err
@@ -63,16 +92,28 @@ func (e *endpoint) call(ctx context.Context, method string, body io.Reader, head
 		request.Header = header.Clone()
 	}
 	request.Header.Set("Accept", "application/json, application/jwk-set+json")
+
+	request, finish := e.silence.watch(request)
+	data, err := e.exchange(request)
+	timeout, ok := errors.AsType[net.Error](err)
+	finish(err != nil && ctx.Err() != nil || ok && timeout.Timeout(), caller.Err() != nil)
+	return data, err
+}
+
+func (e *endpoint) exchange(request *http.Request) ([]byte, error) {
 	response, err := e.client.Do(request)
 	if err != nil {
 		return nil, err
 	}
 	defer response.Body.Close()
-	if status := response.StatusCode; status != http.StatusOK {
-		return nil, fmt.Errorf("%s answered %d %s", e.url, status, http.StatusText(status))
-	}
+	refusal := &statusError{e.url, response.StatusCode}
+	e.pause.begin(refusal, response.Header.Get("Retry-After"), e.now())
+
+	// An error's body is read too, or net/http would drop the connection.
 	data, err := io.ReadAll(io.LimitReader(response.Body, maxResponseSize+1))
-	switch err = cmp.Or(err, ctx.Err()); { // a body that we cut off can seem whole
+	switch err = cmp.Or(err, request.Context().Err()); { // a body that we cut off can seem whole
+	case response.StatusCode != http.StatusOK:
+		return nil, refusal
 	case err != nil:
 		return nil, fmt.Errorf("reading from %s: %w", e.url, err)
 	case len(data) > maxResponseSize:

@@ -1,15 +1,20 @@
 package accesstoken
 
 import (
+	"context"
 	"io"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	"golang.org/x/net/http2"
 
 	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
@@ -104,3 +109,140 @@ func TestServerCertificateIsVerified(t *testing.T) {
 	config.HTTPClient = nil
 	requireUnavailable(t, testpki.Must(NewIntrospector(config)), server.Reference(server.Claims("")), "certificate")
 }
+
+func TestRetryAfter(t *testing.T) {
+	for _, tt := range []struct {
+		name    string
+		handler http.HandlerFunc
+		pause   time.Duration
+	}{
+		{"seconds", status(429, "30"), 30 * time.Second},
+		{"a date", status(503, start.Add(defaultJWKSMaxAge+40*time.Second).UTC().Format(http.TimeFormat)), 40 * time.Second},
+		{"an hour", status(503, "3600"), time.Minute},
+		{"for ever", status(503, strings.Repeat("9", 30)), time.Minute},
+		{"a date gone by", status(503, start.UTC().Format(http.TimeFormat)), 0},
+		{"nonsense", status(503, "-30"), 0},
+		{"another status", status(500, "30"), 0},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			check := func(v siptrust.TokenValidator, front *front, clock *clock, token string, pause time.Duration) {
+				clock.advance(defaultJWKSMaxAge)
+				front.set(tt.handler)
+				requireUnavailable(t, v, token, "answered")
+				front.set(nil)
+				if clock.advance(pause - time.Second); pause > 0 {
+					requireUnavailable(t, v, token, "answered")
+				}
+				clock.advance(time.Second)
+				requireVerdict(t, v, token, "")
+			}
+			_, front, jwts, clock, token := behindFront(t, func(*JWTConfig) {})
+			check(jwts, front, clock, token, max(tt.pause, minFetchInterval))
+			server, front, references, clock := introspectorBehindFront(t, func(*IntrospectionConfig) {})
+			check(references, front, clock, server.Reference(server.Claims("")), tt.pause)
+		})
+	}
+}
+
+func TestClockSetBackDoesNotStretchAPause(t *testing.T) {
+	server, front, v, clock := introspectorBehindFront(t, func(*IntrospectionConfig) {})
+	token := server.Reference(server.Claims(""))
+	front.set(status(429, "30"))
+	requireUnavailable(t, v, token, "429")
+	front.set(nil)
+	clock.advance(-time.Hour)
+	requireVerdict(t, v, token, "")
+}
+
+func TestErrorsKeepTheConnection(t *testing.T) {
+	_, front, v, _ := introspectorBehindFront(t, func(*IntrospectionConfig) {})
+	var clients sync.Map
+	front.set(func(w http.ResponseWriter, r *http.Request) {
+		clients.Store(r.RemoteAddr, true)
+		status(500, "")(w, r)
+	})
+	for range 10 {
+		requireUnavailable(t, v, "token", "500")
+	}
+	n := 0
+	for range clients.Range {
+		n++
+	}
+	assert.Equal(t, 1, n)
+}
+
+// A muffler can make the connections that it has accepted so far go silent.
+type muffler struct {
+	net.Listener
+	era atomic.Int64
+}
+
+type muffledConn struct {
+	net.Conn
+	silent func() bool
+}
+
+func (m *muffler) Accept() (net.Conn, error) {
+	conn, err := m.Listener.Accept()
+	era := m.era.Load()
+	return muffledConn{conn, func() bool { return m.era.Load() != era }}, err
+}
+
+func (c muffledConn) Write(p []byte) (int, error) {
+	if c.silent() {
+		return len(p), nil
+	}
+	return c.Conn.Write(p)
+}
+
+func TestSilentHTTP2Connection(t *testing.T) {
+	const patience = 300 * time.Millisecond
+	wrapped := func(base *http.Transport) http.RoundTripper { return roundTripper(base.RoundTrip) }
+	for _, tt := range []struct {
+		name              string
+		transport         func(*http.Transport) http.RoundTripper
+		callers           int
+		timeout, deadline time.Duration
+	}{
+		{"one caller", wrapped, 1, patience, time.Minute},
+		{"calls that overlap", wrapped, 8, patience, time.Minute},
+		{"callers who give up first", wrapped, 1, time.Minute, patience},
+		{"x/net's transport", func(base *http.Transport) http.RoundTripper {
+			return &http2.Transport{TLSClientConfig: base.TLSClientConfig}
+		}, 1, patience, time.Minute},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			t.Parallel()
+			server := httptest.NewUnstartedServer(answer(`{"active":true}`))
+			line := &muffler{Listener: server.Listener}
+			server.Listener, server.EnableHTTP2 = line, true
+			server.StartTLS()
+			defer server.Close()
+			v := testpki.Must(NewIntrospector(IntrospectionConfig{URL: server.URL, ClientID: "a", AllowMissingAudience: true, Timeout: tt.timeout,
+				HTTPClient: &http.Client{Transport: tt.transport(server.Client().Transport.(*http.Transport))}}))
+			require.Eventually(t, func() bool { return errorOf(v.ValidateToken(t.Context(), "token")) == nil }, time.Minute, time.Millisecond)
+			requireVerdict(t, v, "token", "")
+
+			line.era.Add(1)
+			var all sync.WaitGroup
+			for i := range tt.callers {
+				all.Go(func() {
+					time.Sleep(time.Duration(i) * patience / 8)
+					failures := 0
+					for range 12 {
+						ctx, cancel := context.WithTimeout(t.Context(), tt.deadline)
+						if errorOf(v.ValidateToken(ctx, "token")) != nil {
+							failures++
+						}
+						cancel()
+					}
+					assert.LessOrEqual(t, failures, 3)
+					assert.True(t, failures > 0 || i > 0, "the connection did go silent")
+				})
+			}
+			all.Wait()
+		})
+	}
+}
+
+func errorOf[T any](_ T, err error) error { return err }

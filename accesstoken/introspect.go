@@ -36,15 +36,27 @@ type IntrospectionConfig struct {
 	AllowMissingAudience bool
 
 	HTTPClient *http.Client  // nil means http.DefaultClient
-	Timeout    time.Duration // of one request; 0 means five seconds
+	Timeout    time.Duration // of one request, with its wait; 0 means five seconds
 
 	Leeway time.Duration    // how far the server's clock may be from ours
 	Now    func() time.Time // nil means time.Now
+
+	// CacheFor is how long an "active" answer is reused, and so how late a
+	// revocation acts; 0 means never. No answer is reused past its "exp". With
+	// it, callers who ask about one token at once share one request.
+	CacheFor time.Duration
+
+	// MaxRequests is how many go to the server at once; 0 means 64. Others wait,
+	// within Timeout. Let the HTTPClient keep as many idle connections, by
+	// [net/http.Transport.MaxIdleConnsPerHost], whose default is 2.
+	MaxRequests int
 }
 
+const defaultMaxRequests = 64
+
 // An Introspector is a [siptrust.TokenValidator] that asks the authorization
-// server about each token (RFC 7662). It keeps no answers, so a revocation takes
-// effect at once. It is safe for concurrent use.
+// server about each token (RFC 7662). Without CacheFor it keeps no answers, so a
+// revocation takes effect at once. It is safe for concurrent use.
 type Introspector struct {
 	want                 expectations
 	allowMissingAudience bool
@@ -52,12 +64,17 @@ type Introspector struct {
 
 	// A closure, so that printing an Introspector cannot show the secret.
 	post func(ctx context.Context, token string) ([]byte, error)
+
+	cacheFor  time.Duration
+	cache     *tokenCache // nil without cacheFor
+	inquiries *inquiries
 }
 
 // NewIntrospector returns a validator, or [siptrust.ErrConfig]. It makes no request.
 func NewIntrospector(config IntrospectionConfig) (*Introspector, error) {
 	want, errWant := expect(config.Issuer, config.Audience, config.Leeway, config.Now)
-	e, errURL := newEndpoint("IntrospectionConfig.URL", strings.TrimSpace(config.URL), config.HTTPClient, config.Timeout)
+	e, errURL := newEndpoint("IntrospectionConfig.URL", strings.TrimSpace(config.URL), config.HTTPClient, config.Timeout,
+		want.now, cmp.Or(max(config.MaxRequests, 0), defaultMaxRequests))
 	// A secret that was read from a file ends in a line break, which RFC 6749
 	// allows in none.
 	id, secret := strings.TrimSpace(config.ClientID), strings.TrimRight(config.ClientSecret, "\r\n")
@@ -68,6 +85,8 @@ func NewIntrospector(config IntrospectionConfig) (*Introspector, error) {
 		return nil, misconfigured(errors.New("IntrospectionConfig needs a ClientID, and a ClientSecret or an HTTPClient that authenticates"))
 	case want.audience == "" && !config.AllowMissingAudience:
 		return nil, misconfigured(errors.New("IntrospectionConfig needs an Audience, or AllowMissingAudience"))
+	case config.CacheFor < 0 || config.MaxRequests < 0:
+		return nil, misconfigured(errors.New("IntrospectionConfig.CacheFor or MaxRequests is negative"))
 	}
 
 	header := http.Header{"Content-Type": {"application/x-www-form-urlencoded"}}
@@ -82,9 +101,14 @@ func NewIntrospector(config IntrospectionConfig) (*Introspector, error) {
 		header.Set("Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte(url.QueryEscape(id)+":"+url.QueryEscape(secret))))
 	}
 	prefix := form.Encode() + "&token="
-	return &Introspector{want, config.AllowMissingAudience, e.url, func(ctx context.Context, token string) ([]byte, error) {
+	v := &Introspector{want: want, allowMissingAudience: config.AllowMissingAudience, url: e.url, cacheFor: config.CacheFor}
+	v.post = func(ctx context.Context, token string) ([]byte, error) {
 		return e.call(ctx, http.MethodPost, strings.NewReader(prefix+url.QueryEscape(token)), header)
-	}}, nil
+	}
+	if v.cacheFor > 0 {
+		v.cache, v.inquiries = newTokenCache(0), &inquiries{running: map[digest]*inquiry{}}
+	}
+	return v, nil
 }
 
 // ValidateToken accepts a token that the server calls active, if the audience
@@ -95,39 +119,89 @@ func (v *Introspector) ValidateToken(ctx context.Context, token string) (siptrus
 	if err := checkCall(v != nil && v.post != nil && ctx != nil, token); err != nil {
 		return siptrust.Claims{}, err
 	}
-	body, err := v.post(ctx, token)
+	ask := v.ask
+	if v.cache != nil {
+		ask = v.recallOrAsk
+	}
+	a, err := ask(ctx, token)
 	if err != nil {
+		return siptrust.Claims{}, err
+	}
+	return a.claims(), nil
+}
+
+func (v *Introspector) recallOrAsk(ctx context.Context, token string) (*accepted, error) {
+	id, known := v.cache.get(token)
+	if v.isFresh(known) {
+		return known, nil
+	}
+	return v.inquiries.share(ctx, id, func(ctx context.Context) (*accepted, error) {
+		if _, known := v.cache.get(token); v.isFresh(known) { // an inquiry has just ended
+			return known, nil
+		}
+		began := v.want.now()
+		a, err := v.ask(ctx, token)
+		if err != nil {
+			v.cache.drop(id)
+			return nil, err
+		}
+		a.asked = began.UnixNano()
+		v.cache.put(id, a, began)
+		return a, nil
+	})
+}
+
+func (v *Introspector) isFresh(a *accepted) bool {
+	now := v.want.now()
+	return a != nil && now.Sub(time.Unix(0, a.asked)).Abs() < v.cacheFor && now.Unix() < a.expiry && v.want.checkTimes(a, now) == nil
+}
+
+// ask has the server judge a token, and then judges its answer.
+func (v *Introspector) ask(ctx context.Context, token string) (*accepted, error) {
+	body, err := v.post(ctx, token)
+	if refusal, ok := errors.AsType[*statusError](err); ok && refusal.status == http.StatusUnauthorized {
+		err = fmt.Errorf("%w: it refuses this SIP server's own credentials; check IntrospectionConfig.ClientID and ClientSecret, "+
+			"and whether it wants SecretInBody", err)
+	} else if err != nil {
 		// net/http quotes a response that it cannot parse, which may be an echo.
 		hide := strings.NewReplacer(token, "[redacted]", url.QueryEscape(token), "[redacted]")
 		if text := hide.Replace(err.Error()); text != err.Error() {
 			err = errors.New(text)
 		}
-		return siptrust.Claims{}, unavailable(err)
+	}
+	if err != nil {
+		return nil, unavailable(err)
 	}
 	var status struct {
 		Active *bool `json:"active"`
 	}
 	if decodeObject(body, &status) != nil || status.Active == nil {
-		return siptrust.Claims{}, unavailable(fmt.Errorf(`the answer from %s is not a JSON object with a boolean "active"`, v.url))
+		return nil, unavailable(fmt.Errorf(`the answer from %s is not a JSON object with a boolean "active"`, v.url))
 	}
 	if !*status.Active {
-		return siptrust.Claims{}, invalid(errors.New("the authorization server says that it is not active"))
+		return nil, invalid(errors.New("the authorization server says that it is not active"))
 	}
 	var claims claimSet
-	switch err = decodeObject(body, &claims); {
-	case err != nil:
-		return siptrust.Claims{}, unavailable(fmt.Errorf("the answer from %s %w", v.url, err))
-	case len(claims.Audience.values) == 0 && !v.allowMissingAudience:
-		err = errors.New("it has no audience; IntrospectionConfig.AllowMissingAudience would accept that")
-	case len(claims.Audience.values) > 0 && v.want.audience == "":
-		err = errors.New("it has an audience, but IntrospectionConfig.Audience is empty")
-	default:
-		err = v.want.check(&claims)
+	if err := decodeObject(body, &claims); err != nil {
+		return nil, unavailable(fmt.Errorf("the answer from %s %w", v.url, err))
 	}
-	if err != nil {
-		return siptrust.Claims{}, invalid(err)
+	a := accept(&claims, claims.scopes(), withoutEcho(body, token))
+	if err := cmp.Or(v.want.check(&claims), v.checkAudience(a.audience), v.want.checkTimes(a, v.want.now())); err != nil {
+		return nil, invalid(err)
 	}
-	return claims.export(withoutEcho(body, token)), nil
+	return a, nil
+}
+
+func (v *Introspector) checkAudience(audience []string) error {
+	switch {
+	case len(audience) == 0 && v.allowMissingAudience:
+		return nil
+	case len(audience) == 0:
+		return errors.New("it has no audience; IntrospectionConfig.AllowMissingAudience would accept that")
+	case v.want.audience == "":
+		return errors.New("it has an audience, but IntrospectionConfig.Audience is empty")
+	}
+	return v.want.checkAudience(audience)
 }
 
 // withoutEcho drops the members that are the token, since claims get logged.

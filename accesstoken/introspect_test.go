@@ -1,9 +1,12 @@
 package accesstoken
 
 import (
+	"context"
 	"fmt"
 	"net/http"
+	"sync"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -59,7 +62,9 @@ func TestIntrospectionFaultsAreNotTheTokens(t *testing.T) {
 	config := introspectionConfig(server)
 	requireUnavailable(t, testpki.Must(NewIntrospector(config)), server.Reference(testauth.Claims{"exp": "soon"}), `wrong JSON type in "exp"`)
 	config.ClientSecret = "wrong"
-	requireUnavailable(t, testpki.Must(NewIntrospector(config)), server.Reference(server.Claims("")), "401")
+	requireUnavailable(t, testpki.Must(NewIntrospector(config)), server.Reference(server.Claims("")), "ClientSecret, and whether it wants SecretInBody")
+	_, err := testpki.Must(NewIntrospector(config)).ValidateToken(t.Context(), "token")
+	assert.NotContains(t, err.Error(), config.ClientSecret)
 }
 
 func TestNewIntrospectorRefuses(t *testing.T) {
@@ -69,6 +74,8 @@ func TestNewIntrospectorRefuses(t *testing.T) {
 		"https":        func(c *IntrospectionConfig) { c.URL = "http://127.0.0.1/" },
 		"ClientID":     func(c *IntrospectionConfig) { c.ClientID = "" },
 		"ClientSecret": func(c *IntrospectionConfig) { c.ClientSecret, c.HTTPClient = "", nil },
+		"CacheFor":     func(c *IntrospectionConfig) { c.CacheFor = -1 },
+		"MaxRequests":  func(c *IntrospectionConfig) { c.MaxRequests = -1 },
 		"Audience":     func(c *IntrospectionConfig) { c.Audience = "" },
 	} {
 		config := introspectionConfig(server)
@@ -76,5 +83,97 @@ func TestNewIntrospectorRefuses(t *testing.T) {
 		_, err := NewIntrospector(config)
 		require.ErrorIs(t, err, siptrust.ErrConfig)
 		require.ErrorContains(t, err, says)
+	}
+}
+
+func introspectorBehindFront(t *testing.T, edit func(*IntrospectionConfig)) (*testauth.Server, *front, *Introspector, *clock) {
+	server, clock := newServer(t), new(clock)
+	front, config := newFront(t, server), introspectionConfig(server)
+	config.URL, config.Now = front.URL+"/introspect", clock.now
+	edit(&config)
+	return server, front, testpki.Must(NewIntrospector(config)), clock
+}
+
+func TestCacheFor(t *testing.T) {
+	inactive := answer(`{"active":false}`)
+	for _, tt := range []struct {
+		name           string
+		cacheFor, life time.Duration
+		exp            int64
+	}{
+		{"never", 0, 0, 3600},
+		{"for its time", time.Minute, time.Minute, 3600},
+		{"not past exp, whatever the leeway", time.Minute, 30 * time.Second, 30},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			server, front, v, clock := introspectorBehindFront(t, func(c *IntrospectionConfig) { c.CacheFor, c.Leeway = tt.cacheFor, time.Hour })
+			claims := server.Claims("")
+			claims["exp"] = start.Unix() + tt.exp
+			token := server.Reference(claims)
+			front.set(inactive)
+			requireVerdict(t, v, token, "not active")
+			front.set(status(http.StatusBadGateway, ""))
+			requireUnavailable(t, v, token, "502")
+			front.set(nil)
+			requireVerdict(t, v, token, "")
+
+			front.set(inactive)
+			if clock.advance(tt.life - time.Second); tt.life > 0 {
+				requireVerdict(t, v, token, "")
+			}
+			clock.advance(time.Second)
+			requireVerdict(t, v, token, "not active")
+			clock.advance(-time.Second)
+			requireVerdict(t, v, token, "not active")
+		})
+	}
+}
+
+func TestCallersShareOneIntrospection(t *testing.T) {
+	server, front, v, _ := introspectorBehindFront(t, func(c *IntrospectionConfig) { c.CacheFor = time.Minute })
+	token := server.Reference(server.Claims(""))
+	first, leave := context.WithCancel(t.Context())
+	var waiting, all sync.WaitGroup
+	waiting.Add(50)
+	front.set(func(w http.ResponseWriter, r *http.Request) {
+		leave()
+		waiting.Wait()
+		server.Config.Handler.ServeHTTP(w, r)
+	})
+	for _, token := range []string{token, "asked by one who has left"} {
+		_, err := v.ValidateToken(first, token)
+		require.ErrorIs(t, err, context.Canceled)
+	}
+	for range 50 {
+		all.Go(func() {
+			_, err := v.ValidateToken(waitingContext{t.Context(), sync.OnceFunc(waiting.Done)}, token)
+			assert.NoError(t, err)
+		})
+	}
+	all.Wait()
+	assert.EqualValues(t, 1, front.requests.Load())
+	assert.Empty(t, v.inquiries.running)
+}
+
+func TestMaxRequests(t *testing.T) {
+	for setting, want := range map[int]int64{0: 64, 3: 3} {
+		server, front, v, _ := introspectorBehindFront(t, func(c *IntrospectionConfig) { c.MaxRequests, c.Timeout = setting, time.Minute })
+		token, release := server.Reference(server.Claims("")), make(chan struct{})
+		front.set(func(w http.ResponseWriter, r *http.Request) { <-release; status(http.StatusTooManyRequests, "9")(w, r) })
+		var all sync.WaitGroup
+		for range 200 {
+			all.Go(func() {
+				_, err := v.ValidateToken(t.Context(), token)
+				assert.ErrorContains(t, err, "429")
+			})
+		}
+		require.Eventually(t, func() bool { return front.requests.Load() >= want }, time.Minute, time.Millisecond)
+		ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+		_, err := v.ValidateToken(ctx, token)
+		cancel()
+		close(release)
+		all.Wait()
+		require.ErrorContains(t, err, "MaxRequests")
+		assert.Equal(t, want, front.requests.Load(), "those who waited heed the Retry-After")
 	}
 }

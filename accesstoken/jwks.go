@@ -1,33 +1,36 @@
 package accesstoken
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"github.com/go-jose/go-jose/v4"
 	"github.com/go-jose/go-jose/v4/json"
 )
 
 const (
 	defaultJWKSMaxAge = 10 * time.Minute
 
-	// Anyone can make up a key id, so this bounds the fetches that they cause.
+	// Anyone can make up a token, so this bounds the fetches that they cause.
 	minFetchInterval = 10 * time.Second
 
 	// A token that names no key is tried against each.
 	maxJWKSKeys = 100
 )
 
-// A jwks caches the server's signing keys.
+// A jwks caches the server's signing keys. The requests that use them refresh
+// them, so it has no timer.
 type jwks struct {
-	endpoint *endpoint
-	maxAge   time.Duration
-	now      func() time.Time
+	endpoint         *endpoint
+	maxAge, maxStale time.Duration
+
+	answer atomic.Pointer[fetch] // the last that brought a set of keys
 
 	mu      sync.Mutex
-	good    *fetch // the last that succeeded
 	last    *fetch // the last that ended
 	running *fetch
 }
@@ -40,34 +43,32 @@ type fetch struct {
 	err   error
 }
 
-func (f *fetch) within(age time.Duration, now time.Time) bool {
-	return f != nil && now.Sub(f.ended).Abs() < age
-}
+// age counts a clock that was set back as time gone by.
+func (f *fetch) age(now time.Time) time.Duration { return now.Sub(f.ended).Abs() }
 
-// cached returns the keys, unless there are none that are young enough. Old
-// keys are not used even while the server is down: one may have been withdrawn.
-func (s *jwks) cached() *fetch {
+func (f *fetch) has(key string) bool { return f != nil && f.keys.has(key) }
+
+// current returns the keys that are good now, or nil. It never waits. From three
+// quarters of their age it fetches new ones, which leaves time to try again.
+func (s *jwks) current(ctx context.Context, now time.Time) *fetch {
+	if answer := s.answer.Load(); answer == nil || answer.age(now) < s.maxAge-s.maxAge/4 {
+		return answer
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.good.within(s.maxAge, s.now()) {
-		return s.good
+	answer := s.answer.Load()
+	if over := answer.age(now) - s.maxAge; over >= 0 && (s.last == answer || over >= s.maxStale) {
+		return nil
 	}
-	return nil
+	s.start(ctx, min(minFetchInterval, s.maxAge/8), now)
+	return answer
 }
 
 // refresh returns the outcome of the running fetch, a recent one or a new one.
-func (s *jwks) refresh(ctx context.Context) (*fetch, error) {
+func (s *jwks) refresh(ctx context.Context, now time.Time) (*fetch, error) {
 	s.mu.Lock()
-	f := s.running
-	if f == nil && s.last.within(min(minFetchInterval, s.maxAge), s.now()) {
-		f = s.last
-	} else if f == nil {
-		f = &fetch{done: make(chan struct{})}
-		s.running = f
-		// Others will wait for this too, so it outlives a caller who gives up.
-		// The endpoint's time limit ends it.
-		go s.run(context.WithoutCancel(ctx), f)
-	}
+	s.start(ctx, min(minFetchInterval, s.maxAge), now)
+	f := cmp.Or(s.running, s.last)
 	s.mu.Unlock()
 
 	select {
@@ -78,14 +79,27 @@ func (s *jwks) refresh(ctx context.Context) (*fetch, error) {
 	}
 }
 
+// start begins a fetch, unless one is running or it is too soon. s.mu is held.
+func (s *jwks) start(ctx context.Context, interval time.Duration, now time.Time) {
+	if s.running != nil || s.last != nil && (s.last.age(now) < interval || s.endpoint.pause.check(now) != nil) {
+		return
+	}
+	s.running = &fetch{done: make(chan struct{})}
+	// Others will wait for this too, so it outlives a caller who gives up. The
+	// endpoint's time limit ends it.
+	go s.run(context.WithoutCancel(ctx), s.running)
+}
+
+var errNoUsableKey = errors.New("has no usable key: a public one for signatures, in EC, Ed25519 or RSA of 2048 to 4096 bits")
+
 func (s *jwks) run(ctx context.Context, f *fetch) {
 	f.keys, f.err = s.download(ctx)
+	f.ended = s.endpoint.now()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	f.ended = s.now()
 	s.last, s.running = f, nil
-	if f.err == nil {
-		s.good = f
+	if f.err == nil || errors.Is(f.err, errNoUsableKey) { // either way, the keys that it lacks are withdrawn
+		s.answer.Store(f)
 	}
 	close(f.done)
 }
@@ -104,14 +118,12 @@ func (s *jwks) download(ctx context.Context) (keys keyRing, err error) {
 		return nil, fmt.Errorf("the answer from %s has more than %d keys", s.endpoint.url, maxJWKSKeys)
 	}
 	for _, text := range set.Keys {
-		var key jose.JSONWebKey
-		if key.UnmarshalJSON(text) == nil && (key.Use == "" || key.Use == "sig") && checkPublicKey(key.Key) == nil {
+		if key, ok := parseJWK(text); ok {
 			keys = append(keys, key)
 		}
 	}
-	if len(keys) == 0 && len(set.Keys) > 0 { // an empty set withdraws every key
-		return nil, fmt.Errorf("the answer from %s has no usable key: a public one for signatures, "+
-			"in EC, Ed25519 or RSA of 2048 to 4096 bits", s.endpoint.url)
+	if len(keys) == 0 && len(set.Keys) > 0 {
+		return nil, fmt.Errorf("the answer from %s %w", s.endpoint.url, errNoUsableKey)
 	}
 	return keys, nil
 }

@@ -6,8 +6,10 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"net/http/httptest"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -26,6 +28,57 @@ func withClock(config JWTConfig) (*JWTValidator, *clock) {
 	return testpki.Must(NewJWTValidator(config)), c
 }
 
+// settle waits for a fetch that nobody else waits for.
+func settle(v *JWTValidator) {
+	v.jwks.mu.Lock()
+	running := v.jwks.running
+	v.jwks.mu.Unlock()
+	if running != nil {
+		<-running.done
+	}
+}
+
+// A front stands before a server, and answers in its place while it has a fault.
+type front struct {
+	*httptest.Server
+	fault    atomic.Pointer[http.HandlerFunc]
+	requests atomic.Int64
+}
+
+func newFront(t *testing.T, server *testauth.Server) *front {
+	f := new(front)
+	f.Server = serve(t, func(w http.ResponseWriter, r *http.Request) {
+		f.requests.Add(1)
+		if fault := f.fault.Load(); fault != nil && *fault != nil {
+			(*fault)(w, r)
+		} else {
+			server.Config.Handler.ServeHTTP(w, r)
+		}
+	})
+	return f
+}
+
+func (f *front) set(fault http.HandlerFunc) { f.fault.Store(&fault) }
+
+func status(code int, retryAfter string) http.HandlerFunc {
+	return func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Retry-After", retryAfter)
+		http.Error(w, strings.Repeat("sorry ", 60_000), code)
+	}
+}
+
+// behindFront returns a validator that has seen a good token.
+func behindFront(t *testing.T, edit func(*JWTConfig)) (server *testauth.Server, f *front, v *JWTValidator, c *clock, token string) {
+	server = newServer(t)
+	f, token = newFront(t, server), server.JWT(server.Claims(""))
+	config := jwtConfig(server)
+	config.JWKSURL = f.URL + "/jwks"
+	edit(&config)
+	v, c = withClock(config)
+	requireVerdict(t, v, token, "")
+	return server, f, v, c, token
+}
+
 func TestKeyRotation(t *testing.T) {
 	server := newServer(t)
 	v, clock := withClock(jwtConfig(server))
@@ -40,10 +93,11 @@ func TestKeyRotation(t *testing.T) {
 	assert.EqualValues(t, 2, server.Fetches.Load())
 
 	server.Withdraw()
-	clock.advance(defaultJWKSMaxAge - time.Second)
+	clock.advance(defaultJWKSMaxAge*3/4 - time.Second)
 	requireVerdict(t, v, old, "")
+	settle(v)
 	assert.EqualValues(t, 2, server.Fetches.Load())
-	clock.advance(time.Second)
+	clock.advance(defaultJWKSMaxAge/4 + time.Second)
 	requireVerdict(t, v, old, "issuer's keys")
 	requireVerdict(t, v, rotated, "")
 	assert.EqualValues(t, 3, server.Fetches.Load())
@@ -75,8 +129,10 @@ func TestUnknownKeyIDsCauseOneFetch(t *testing.T) {
 		assert.EqualValues(t, round+1, server.Fetches.Load())
 		clock.advance(minFetchInterval)
 	}
-	requireVerdict(t, v, forged(server, server.SigningKey().KeyID), "issuer's keys")
-	assert.EqualValues(t, 2, server.Fetches.Load(), "a known key id causes none")
+	for range 2 {
+		requireVerdict(t, v, forged(server, server.SigningKey().KeyID), "issuer's keys")
+	}
+	assert.EqualValues(t, 3, server.Fetches.Load(), "a known key id has the same limit")
 }
 
 func TestCachedKeysDuringAnOutage(t *testing.T) {
@@ -150,4 +206,104 @@ func TestWhichKeysOfAJWKSCount(t *testing.T) {
 		requireUnavailable(t, validator(unusable), token, "no usable key")
 	}
 	requireUnavailable(t, validator(strings.Repeat(public+",", maxJWKSKeys)+public), token, "more than 100 keys")
+}
+
+func TestKeysAreRefreshedAhead(t *testing.T) {
+	for _, maxAge := range []time.Duration{defaultJWKSMaxAge, 8 * time.Second} {
+		server, front, v, clock, token := behindFront(t, func(c *JWTConfig) { c.JWKSMaxAge = maxAge })
+		release := make(chan struct{})
+		front.set(func(w http.ResponseWriter, _ *http.Request) { <-release; w.WriteHeader(http.StatusBadGateway) })
+		clock.advance(maxAge * 3 / 4)
+		requireVerdict(t, v, token, "") // while the fetch hangs
+		requireVerdict(t, v, server.JWT(server.Claims("")), "")
+		close(release)
+		for range 2 {
+			settle(v)
+			requireVerdict(t, v, token, "")
+		}
+		assert.EqualValues(t, 2, front.requests.Load(), "a failure is not retried at once")
+
+		front.set(nil)
+		clock.advance(maxAge / 8)
+		requireVerdict(t, v, token, "")
+		settle(v)
+		front.set(status(http.StatusBadGateway, ""))
+		clock.advance(maxAge / 2)
+		requireVerdict(t, v, token, "")
+		assert.EqualValues(t, 3, front.requests.Load())
+	}
+}
+
+func TestStaleKeys(t *testing.T) {
+	stale := func(c *JWTConfig) { c.JWKSMaxStale = 20 * time.Minute }
+	down := status(http.StatusBadGateway, "")
+	t.Run("serve for their time", func(t *testing.T) {
+		server, front, v, clock, token := behindFront(t, stale)
+		front.set(down)
+		clock.advance(defaultJWKSMaxAge)
+		requireVerdict(t, v, token, "")
+		requireUnavailable(t, v, forged(server, "unknown"), "502")
+		clock.advance(20*time.Minute - time.Second)
+		requireVerdict(t, v, token, "")
+		clock.advance(time.Second)
+		requireUnavailable(t, v, token, "502")
+	})
+	t.Run("only once a fetch has failed", func(t *testing.T) {
+		server, _, v, clock, token := behindFront(t, stale)
+		server.Rotate()
+		server.Withdraw()
+		clock.advance(defaultJWKSMaxAge)
+		requireVerdict(t, v, token, "issuer's keys")
+	})
+	t.Run("until the server is back", func(t *testing.T) {
+		server, front, v, clock, token := behindFront(t, stale)
+		front.set(down)
+		clock.advance(defaultJWKSMaxAge)
+		requireVerdict(t, v, token, "")
+		server.Rotate()
+		server.Withdraw()
+		front.set(nil)
+		clock.advance(minFetchInterval)
+		requireVerdict(t, v, token, "")
+		settle(v)
+		requireVerdict(t, v, token, "issuer's keys")
+	})
+	for keys, want := range map[string]error{"": siptrust.ErrInvalidToken, `{"kty":"new"}`: siptrust.ErrValidatorUnavailable} {
+		t.Run("not after the set ["+keys+"]", func(t *testing.T) {
+			_, front, v, clock, token := behindFront(t, stale)
+			front.set(answer(`{"keys":[` + keys + `]}`))
+			clock.advance(defaultJWKSMaxAge)
+			_, err := v.ValidateToken(t.Context(), token)
+			require.ErrorIs(t, err, want)
+			front.set(down)
+			for range 2 {
+				clock.advance(defaultJWKSMaxAge / 2)
+				requireUnavailable(t, v, token, "502")
+			}
+		})
+	}
+}
+
+func TestNewKeyUnderAnOldID(t *testing.T) {
+	server, _, v, clock, old := behindFront(t, func(*JWTConfig) {})
+	server.Replace()
+	clock.advance(minFetchInterval)
+	requireVerdict(t, v, server.JWT(server.Claims("")), "")
+	requireVerdict(t, v, old, "issuer's keys")
+}
+
+func TestChangingAKeysTermsEndsItsCachedTokens(t *testing.T) {
+	for _, edit := range []func(*jose.JSONWebKey){
+		func(key *jose.JSONWebKey) { key.KeyID = "other" },
+		func(key *jose.JSONWebKey) { key.Algorithm = "ES384" },
+	} {
+		server, front, v, clock, token := behindFront(t, func(*JWTConfig) {})
+		key := server.SigningKey()
+		edit(&key)
+		front.set(answer(`{"keys":[` + string(testpki.Must(key.Public().MarshalJSON())) + `]}`))
+		clock.advance(defaultJWKSMaxAge)
+		for range 2 {
+			requireVerdict(t, v, token, "issuer's keys")
+		}
+	}
 }

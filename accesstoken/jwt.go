@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -28,8 +29,9 @@ type JWTConfig struct {
 	JWKSURL     string
 
 	// JWKSMaxAge is how long fetched keys are used, and so how long a withdrawn
-	// key still works; 0 means ten minutes. An unknown key id causes an earlier
-	// fetch, at most once in ten seconds; between those, its token is invalid.
+	// key still works; 0 means ten minutes. From three quarters of that, requests
+	// start a new fetch and do not wait for it. A token that no key verifies causes
+	// an earlier one, at most once in ten seconds; between those, it is invalid.
 	JWKSMaxAge time.Duration
 
 	HTTPClient *http.Client  // nil means http.DefaultClient
@@ -47,6 +49,29 @@ type JWTConfig struct {
 
 	Leeway time.Duration    // how far the issuer's clock may be from ours
 	Now    func() time.Time // for tokens and the age of keys; nil means time.Now
+
+	// JWKSMaxStale is how long past JWKSMaxAge the keys still serve once a fetch
+	// has failed; 0 means not at all. Whoever can keep the server from answering
+	// can keep a withdrawn key working for that much longer.
+	JWKSMaxStale time.Duration
+
+	// CacheSize is how many verified tokens to remember, within 64 MiB; 0 means
+	// 100,000, and a negative size none. The cache saves the decryption and the
+	// signature check, and changes no verdict.
+	CacheSize int
+
+	// AudienceClaim is the one claim that must hold Audience; "" means "aud".
+	// Cognito and Hydra have "client_id". With that, only the guard's Scopes keep
+	// out the tokens that the same client has for other services.
+	AudienceClaim string
+
+	// ScopeClaims are further claims whose values count as scopes, beside "scope"
+	// and "scp", such as Entra's "roles". Name only those that the issuer controls.
+	ScopeClaims []string
+
+	// RequireTokenType refuses a token whose signed header does not have the type
+	// at+jwt (RFC 9068), such as an ID token with our audience.
+	RequireTokenType bool
 }
 
 // A JWTValidator is a [siptrust.TokenValidator] for JWTs that are signed and
@@ -54,6 +79,9 @@ type JWTConfig struct {
 type JWTValidator struct {
 	want             expectations
 	allowUnencrypted bool
+	requireTokenType bool
+	namedClaims      []string // the audience's, then those with further scopes
+	cache            *tokenCache
 
 	decryptionKeys func() keyRing // a closure, so that printing cannot show them
 	signingKeys    keyRing
@@ -67,7 +95,10 @@ type JWTValidator struct {
 // NewJWTValidator returns a validator, or [siptrust.ErrConfig]. It makes no
 // request: a JWKS is fetched when the first token needs it.
 func NewJWTValidator(config JWTConfig) (*JWTValidator, error) {
-	v := &JWTValidator{allowUnencrypted: config.AllowUnencrypted}
+	v := &JWTValidator{allowUnencrypted: config.AllowUnencrypted, requireTokenType: config.RequireTokenType, cache: newTokenCache(config.CacheSize)}
+	for _, name := range slices.Concat([]string{cmp.Or(config.AudienceClaim, "aud")}, config.ScopeClaims) {
+		v.namedClaims = append(v.namedClaims, strings.TrimSpace(name))
+	}
 	var errs [7]error
 	v.want, errs[0] = expect(config.Issuer, config.Audience, config.Leeway, config.Now)
 	var secret keyRing
@@ -78,8 +109,8 @@ func NewJWTValidator(config JWTConfig) (*JWTValidator, error) {
 	v.keyAlgorithms, errs[4] = allowed("KeyAlgorithms", config.KeyAlgorithms, keyAlgorithms)
 	v.contentAlgorithms, errs[5] = allowed("ContentAlgorithms", config.ContentAlgorithms, contentAlgorithms)
 	if config.JWKSURL != "" {
-		v.jwks = &jwks{maxAge: cmp.Or(config.JWKSMaxAge, defaultJWKSMaxAge), now: v.want.now}
-		v.jwks.endpoint, errs[6] = newEndpoint("JWTConfig.JWKSURL", strings.TrimSpace(config.JWKSURL), config.HTTPClient, config.Timeout)
+		v.jwks = &jwks{maxAge: cmp.Or(config.JWKSMaxAge, defaultJWKSMaxAge), maxStale: config.JWKSMaxStale}
+		v.jwks.endpoint, errs[6] = newEndpoint("JWTConfig.JWKSURL", strings.TrimSpace(config.JWKSURL), config.HTTPClient, config.Timeout, v.want.now, 1)
 	}
 
 	err := cmp.Or(errs[:]...)
@@ -91,8 +122,10 @@ func NewJWTValidator(config JWTConfig) (*JWTValidator, error) {
 		err = errors.New("JWTConfig needs either SigningKeys or a JWKSURL")
 	case len(secret) == 0 && !v.allowUnencrypted:
 		err = errors.New("JWTConfig needs DecryptionKeys, or AllowUnencrypted")
-	case config.JWKSMaxAge < 0:
-		err = errors.New("JWTConfig.JWKSMaxAge is negative")
+	case config.JWKSMaxAge < 0 || config.JWKSMaxStale < 0:
+		err = errors.New("JWTConfig.JWKSMaxStale or JWKSMaxAge is negative")
+	case slices.Contains(v.namedClaims, ""):
+		err = errors.New("JWTConfig.AudienceClaim or ScopeClaims has a blank name")
 	default:
 		return v, nil
 	}
@@ -106,105 +139,71 @@ func (v *JWTValidator) ValidateToken(ctx context.Context, token string) (siptrus
 	if err := checkCall(v != nil && v.want.now != nil && ctx != nil, token); err != nil {
 		return siptrust.Claims{}, err
 	}
+	now := v.want.now()
+	id, a := v.cache.get(token)
+	hit := a != nil && (v.jwks == nil || v.jwks.current(ctx, now).has(a.key))
+	if !hit {
+		var err error
+		if a, err = v.open(ctx, token); err != nil {
+			return siptrust.Claims{}, err
+		}
+		now = v.want.now() // a fetch takes time
+	}
+	if err := v.want.checkTimes(a, now); err != nil {
+		return siptrust.Claims{}, invalid(err)
+	}
+	if !hit {
+		v.cache.put(id, a, now)
+	}
+	return a.claims(), nil
+}
+
+// open makes every check that the clock cannot change.
+func (v *JWTValidator) open(ctx context.Context, token string) (*accepted, error) {
 	// Two steps, since jwt.ParseSignedAndEncrypted refuses public-key encryption.
 	signed, err := v.decrypt(token)
 	if err != nil {
-		return siptrust.Claims{}, invalid(err)
+		return nil, invalid(err)
 	}
 	signature, err := v.parseSigned(signed)
 	if err != nil {
-		return siptrust.Claims{}, invalid(err)
+		return nil, invalid(err)
 	}
-	payload, err := v.verify(ctx, signature)
+	payload, key, err := v.verify(ctx, signature)
 	if err != nil {
-		return siptrust.Claims{}, err
+		return nil, err
 	}
+	a, err := v.readClaims(payload)
+	if err != nil {
+		return nil, invalid(err)
+	}
+	a.key = key.identity
+	return a, nil
+}
 
+func (v *JWTValidator) readClaims(payload []byte) (*accepted, error) {
 	var claims claimSet
-	switch err = decodeObject(payload, &claims); {
+	err := decodeObject(payload, &claims)
+	named := []oneOrMany{claims.Audience}
+	if err == nil && !slices.Equal(v.namedClaims, []string{"aud"}) {
+		named, err = namedClaims(payload, v.namedClaims)
+	}
+	switch {
 	case err != nil:
-		err = fmt.Errorf("its payload %w", err)
+		return nil, fmt.Errorf("its payload %w", err)
 	case claims.Issuer == "":
-		err = errors.New(`it lacks the claim "iss"`)
-	case len(claims.Audience.values) == 0:
-		err = errors.New(`it lacks the claim "aud"`)
+		return nil, errors.New(`it lacks the claim "iss"`)
+	case len(named[0].values) == 0:
+		return nil, fmt.Errorf("it lacks the claim %q; JWTConfig.AudienceClaim says which holds the audience", v.namedClaims[0])
 	case claims.Expiry == nil:
-		err = errors.New(`it lacks the claim "exp"`)
-	default:
-		err = v.want.check(&claims)
+		return nil, errors.New(`it lacks the claim "exp"`)
 	}
-	if err != nil {
-		return siptrust.Claims{}, invalid(err)
+	if err := cmp.Or(v.want.check(&claims), v.want.checkAudience(named[0].values)); err != nil {
+		return nil, err
 	}
-	return claims.export(payload), nil
-}
-
-// decrypt returns the JWS inside a token. Here and below, go-jose's messages are
-// not passed on, since some repeat parts of the token.
-func (v *JWTValidator) decrypt(token string) (string, error) {
-	switch dots := strings.Count(token, "."); {
-	case dots == 2 && v.allowUnencrypted:
-		return token, nil
-	case dots == 2:
-		return "", errors.New("it is not encrypted; JWTConfig.AllowUnencrypted would accept that")
-	case dots != 4:
-		return "", errors.New("it is not a JWT; a reference token needs an Introspector")
+	scopes := claims.scopes()
+	for _, claim := range named[1:] {
+		scopes = append(scopes, claim.scopes()...)
 	}
-	encrypted, err := jose.ParseEncryptedCompact(token, v.keyAlgorithms, v.contentAlgorithms)
-	if err != nil {
-		return "", fmt.Errorf("it is malformed, or not encrypted with one of %v and one of %v", v.keyAlgorithms, v.contentAlgorithms)
-	}
-	// The outer "cty" is not read: servers send JWT, at+jwt or nothing, and
-	// what is inside must be a JWS whatever it says.
-	content, ok := v.decryptionKeys().open(encrypted.Header, func(key *jose.JSONWebKey) ([]byte, error) { return encrypted.Decrypt(key.Key) })
-	if !ok {
-		return "", fmt.Errorf("none of the DecryptionKeys opens it (key id %.40q)", encrypted.Header.KeyID)
-	}
-	return string(content), nil
-}
-
-func (v *JWTValidator) parseSigned(signed string) (*jose.JSONWebSignature, error) {
-	signature, err := jose.ParseSignedCompact(signed, v.signatureAlgorithms)
-	if unexpected, ok := errors.AsType[*jose.ErrUnexpectedSignatureAlgorithm](err); ok {
-		return nil, fmt.Errorf("wanted a signature in one of %v, found %.20q", v.signatureAlgorithms, unexpected.Got)
-	}
-	if err != nil {
-		return nil, errors.New("it is not signed, or its signature is malformed")
-	}
-	// A logout or event token can share an access token's key and claims (RFC
-	// 8725, Section 3.11).
-	kind, _ := signature.Signatures[0].Header.ExtraHeaders[jose.HeaderType].(string)
-	if kind = strings.TrimPrefix(strings.ToLower(kind), "application/"); strings.HasSuffix(kind, "+jwt") && kind != "at+jwt" {
-		return nil, fmt.Errorf("wanted an access token, found one of type %.40q", kind)
-	}
-	return signature, nil
-}
-
-// verify returns the payload. It asks for a newer JWKS only when the one that it
-// has does not know the key.
-func (v *JWTValidator) verify(ctx context.Context, signature *jose.JSONWebSignature) ([]byte, error) {
-	header := signature.Signatures[0].Header
-	verify := func(key *jose.JSONWebKey) ([]byte, error) { return signature.Verify(key.Key) }
-
-	keys := v.signingKeys
-	var cached *fetch
-	if v.jwks != nil {
-		if cached = v.jwks.cached(); cached != nil {
-			keys = cached.keys
-		}
-	}
-	payload, ok := keys.open(header, verify)
-	if !ok && v.jwks != nil && !keys.has(header.KeyID) {
-		fresh, err := v.jwks.refresh(ctx)
-		if err != nil {
-			return nil, unavailable(fmt.Errorf("fetching the signing keys: %w", err))
-		}
-		if fresh != cached {
-			payload, ok = fresh.keys.open(header, verify)
-		}
-	}
-	if !ok {
-		return nil, invalid(fmt.Errorf("none of the issuer's keys verifies its signature (key id %.40q)", header.KeyID))
-	}
-	return payload, nil
+	return accept(&claims, scopes, payload), nil
 }

@@ -8,8 +8,10 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/go-jose/go-jose/v4"
+	"github.com/go-jose/go-jose/v4/json"
 )
 
 const minRSABits = 2048 // RFC 7518, Sections 3.3 and 4.3
@@ -78,7 +80,12 @@ func checkPublicKey(public crypto.PublicKey) error {
 }
 
 // A keyRing is a list of keys that is never modified.
-type keyRing []jose.JSONWebKey
+type keyRing []ringKey
+
+type ringKey struct {
+	jose.JSONWebKey
+	identity string // of a fetched key: equal for two that verify the same tokens
+}
 
 func newKeyRing[K any](field string, keys []K, convert func(K) (jose.JSONWebKey, error)) (ring keyRing, err error) {
 	for i, key := range keys {
@@ -86,17 +93,22 @@ func newKeyRing[K any](field string, keys []K, convert func(K) (jose.JSONWebKey,
 		if err != nil {
 			return nil, fmt.Errorf("JWTConfig.%s[%d]: %w", field, i, err)
 		}
-		ring = append(ring, jwk)
+		ring = append(ring, ringKey{JSONWebKey: jwk})
 	}
 	return ring, nil
 }
 
-func (ring keyRing) has(id string) bool {
-	return id != "" && slices.ContainsFunc(ring, func(key jose.JSONWebKey) bool { return key.KeyID == id })
+func (ring keyRing) has(identity string) bool {
+	for i := range ring {
+		if ring[i].identity == identity {
+			return true
+		}
+	}
+	return false
 }
 
-// open tries each key that the header could mean, until one works.
-func (ring keyRing) open(header jose.Header, with func(key *jose.JSONWebKey) ([]byte, error)) ([]byte, bool) {
+// open tries each key that the header could mean, and returns the one that works, or nil.
+func (ring keyRing) open(header jose.Header, with func(key *ringKey) ([]byte, error)) ([]byte, *ringKey) {
 	for i := range ring {
 		key := &ring[i]
 		if header.KeyID != "" && key.KeyID != "" && header.KeyID != key.KeyID ||
@@ -104,8 +116,36 @@ func (ring keyRing) open(header jose.Header, with func(key *jose.JSONWebKey) ([]
 			continue
 		}
 		if content, err := with(key); err == nil {
-			return content, true
+			return content, key
 		}
 	}
-	return nil, false
+	return nil, nil
+}
+
+// parseJWK reads one key of a JWKS, and reports whether it can verify signatures.
+func parseJWK(text []byte) (key ringKey, ok bool) {
+	var members map[string]json.RawMessage
+	var intended struct {
+		Operations oneOrMany `json:"key_ops"`
+	}
+	if decodeObject(text, &members) != nil || decodeObject(text, &intended) != nil {
+		return key, false
+	}
+	// The key is trusted for where it came from. go-jose would drop it for a fault
+	// in the certificates beside it, which we do not read.
+	bare := map[string]*json.RawMessage{}
+	for name, value := range members {
+		if !strings.HasPrefix(name, "x5") {
+			bare[name] = &value
+		}
+	}
+	text, _ = json.Marshal(bare) // what was just decoded can be encoded
+	operations := intended.Operations.values
+	if key.UnmarshalJSON(text) != nil || checkPublicKey(key.Key) != nil || key.Use != "" && key.Use != "sig" ||
+		len(operations) > 0 && !slices.Contains(operations, "verify") && !slices.Contains(operations, "sign") {
+		return key, false
+	}
+	thumbprint, err := key.Thumbprint(crypto.SHA256)
+	key.identity = fmt.Sprintf("%x %q %q", thumbprint, key.KeyID, key.Algorithm)
+	return key, err == nil
 }

@@ -101,6 +101,13 @@ func (s *Server) Rotate() {
 	s.keys = append(s.keys, jose.JSONWebKey{KeyID: rand.Text(), Key: testpki.ECKey(elliptic.P256()), Use: "sig", Algorithm: "ES256"})
 }
 
+// Replace puts a new key under the id of the one that signs.
+func (s *Server) Replace() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.keys[len(s.keys)-1].Key = testpki.ECKey(elliptic.P256())
+}
+
 // Withdraw stops publishing every key but the newest.
 func (s *Server) Withdraw() {
 	s.mu.Lock()
