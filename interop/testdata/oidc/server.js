@@ -1,6 +1,7 @@
 // An oidc-provider for the interop tests: node server.js PORT DIR.
-// DIR holds cert.pem and key.pem for https, and the public keys ec.pem and rsa.pem.
-import { createPublicKey, generateKeyPairSync, randomUUID } from 'node:crypto';
+// DIR holds cert.pem and key.pem for https, the public keys ec.pem and rsa.pem,
+// and jwks.json with the private signing keys, of which the first signs.
+import { createPublicKey, randomUUID } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { createServer } from 'node:https';
 import { join } from 'node:path';
@@ -28,7 +29,7 @@ const client = (id, grants) => ({
 const provider = new Provider(`https://127.0.0.1:${port}`, {
   clients: [client('phone', ['client_credentials']), client('registrar', [])],
   cookies: { keys: [randomUUID()] },
-  jwks: { keys: [generateKeyPairSync('rsa', { modulusLength: 2048 }).privateKey.export({ format: 'jwk' })] },
+  jwks: JSON.parse(file('jwks.json')),
   ttl: { ClientCredentials: 600 },
   extraTokenClaims: () => ({ sip_uri: 'sip:alice@example.com' }),
   features: {
