@@ -7,10 +7,11 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/siptrust/siptrust"
-	"github.com/siptrust/siptrust/internal/testbed/verdict"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/internal/testbed/verdict"
 )
 
 type validatorFunc func(token string) (siptrust.Claims, error)
@@ -21,7 +22,7 @@ func (f validatorFunc) ValidateToken(_ context.Context, token string) (siptrust.
 
 func newGuard(t *testing.T, role siptrust.GuardRole, validator siptrust.TokenValidator) *siptrust.Guard {
 	t.Helper()
-	guard, err := siptrust.NewGuard(siptrust.GuardConfig{role, "r", as, of("register", "call"), validator})
+	guard, err := siptrust.NewGuard(siptrust.GuardConfig{Role: role, Realm: "r", AuthzServer: as, Scopes: of("register", "call"), Validator: validator})
 	require.NoError(t, err)
 	return guard
 }
@@ -123,18 +124,18 @@ func TestGuardConfig(t *testing.T) {
 	assert.Equal(t, "Authorization", newGuard(t, siptrust.RoleUAS, v).CredentialsHeader())
 	assert.Equal(t, "Proxy-Authorization", newGuard(t, siptrust.RoleProxy, v).CredentialsHeader())
 
-	guard, err := siptrust.NewGuard(siptrust.GuardConfig{siptrust.RoleUAS, "r\n", " " + as, of("register call", ""), v})
+	guard, err := siptrust.NewGuard(siptrust.GuardConfig{Role: siptrust.RoleUAS, Realm: "r\n", AuthzServer: " " + as, Scopes: of("register call", ""), Validator: v})
 	require.NoError(t, err)
 	_, err = guard.Check(t.Context(), of(`Bearer good, realm="r"`))
 	require.NoError(t, err)
 
 	for says, config := range map[string]siptrust.GuardConfig{
-		"Role":       {2, "r", as, nil, v},
-		"Realm":      {siptrust.RoleUAS, "", as, nil, v},
-		"line break": {siptrust.RoleUAS, "a\r\nb", as, nil, v},
-		"https":      {siptrust.RoleUAS, "r", "http://as.example.com", nil, v},
-		"scope":      {siptrust.RoleUAS, "r", as, of(`"`), v},
-		"Validator":  {siptrust.RoleUAS, "r", as, nil, nil},
+		"Role":       {Role: 2, Realm: "r", AuthzServer: as, Validator: v},
+		"Realm":      {Role: siptrust.RoleUAS, AuthzServer: as, Validator: v},
+		"line break": {Role: siptrust.RoleUAS, Realm: "a\r\nb", AuthzServer: as, Validator: v},
+		"https":      {Role: siptrust.RoleUAS, Realm: "r", AuthzServer: "http://as.example.com", Validator: v},
+		"scope":      {Realm: "r", AuthzServer: as, Scopes: of(`"`), Validator: v},
+		"Validator":  {Role: siptrust.RoleUAS, Realm: "r", AuthzServer: as},
 	} {
 		_, err := siptrust.NewGuard(config)
 		verdict.Require(t, err, siptrust.ErrConfig, says)

@@ -66,7 +66,7 @@ func worstShapes() []worstShape {
 		_, _, err := siptrust.ChallengeChooser{DefaultServer: as}.Choose(values, nil)
 		return err
 	}
-	guard := testpki.Must(siptrust.NewGuard(siptrust.GuardConfig{siptrust.RoleProxy, "r", as, nil, validatorFunc(judgeByName)}))
+	guard := testpki.Must(siptrust.NewGuard(siptrust.GuardConfig{Role: siptrust.RoleProxy, Realm: "r", AuthzServer: as, Validator: validatorFunc(judgeByName)}))
 	return []worstShape{
 		textShape("URI parameters", fault.MaxValueSize, "sip:192.0.2.1", ";p#=%41", func(s string) error { return errorOf(siptrust.Locator{}.Locate(context.Background(), s)) }),
 		textShape("display name", fault.MaxValueSize, "<sip:a.example>;", `"\"" a`, func(s string) error { return errorOf(siptrust.Domain(s)) }),

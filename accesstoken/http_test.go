@@ -208,7 +208,7 @@ func TestSilentHTTP2Connection(t *testing.T) {
 		{"calls that overlap", wrapped, 8, patience, time.Minute},
 		{"callers who give up first", wrapped, 1, time.Minute, patience},
 		{"x/net's transport", func(base *http.Transport) http.RoundTripper {
-			return &http2.Transport{TLSClientConfig: base.TLSClientConfig}
+			return &http2.Transport{TLSClientConfig: base.TLSClientConfig} //nolint:staticcheck // users still build it
 		}, 1, patience, time.Minute},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
