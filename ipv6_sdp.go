@@ -41,6 +41,8 @@ type Stream struct {
 // media, protocol or order of lines will do, as will LF line ends, a byte order
 // mark, blank lines, stray spaces and any case in "IN IP4". What it cannot read
 // is [ErrMalformedSDP]. For what it can read but is wrong, see [SDPFaults].
+//
+// Of a multipart body, it reads the application/sdp part alone.
 func Streams(sdp []byte) (streams []Stream, err error) {
 	body, err := parseSDP(sdp)
 	streams = slices.Grow(streams, len(body.streams))
@@ -70,8 +72,7 @@ func SDPConnectionLine(addr netip.Addr) (string, error) {
 // Unspecified reports whether the stream's Address says to send no media yet:
 // 0.0.0.0, :: in any spelling, or a name under .invalid.
 func (s Stream) Unspecified() bool {
-	name := strings.ToLower(strings.TrimSuffix(s.Address, "."))
-	return syntax.CanonicalAddr(sdp.Literal(s.Address)).IsUnspecified() || strings.HasSuffix("."+name, ".invalid")
+	return syntax.CanonicalAddr(sdp.Literal(s.Address)).IsUnspecified() || syntax.IsInvalidName(s.Address)
 }
 
 type sdpBody struct {

@@ -133,13 +133,16 @@ func exceptionsFor(offer, answer *sdpStream, altcHolds bool) (applicable []Excep
 // (RFC 6157, Section 4), or must be rejected.
 var ErrNeedsMediaRelay = errors.New("siptrust: stream needs a media relay")
 
-// AnswerAddr chooses the address with which to answer an offered stream: the
-// first of own that has the stream's type (RFC 6157, Section 4.1), or
+// AnswerAddr chooses the address with which to answer an offered stream: one
+// of own that has the stream's type (RFC 6157, Section 4.1), or
 // [ErrNeedsMediaRelay] if none has.
 //
 // own can be all the machine's addresses. One of the offered address's scope is
-// preferred. A loopback or link-local one never answers a wider address, a name
-// or an unspecified address.
+// preferred, and among those the longest common prefix, if it shows a shared
+// network: 8 bits of a private IPv4 address, 24 of a global one, or 48 of IPv6.
+// Bits past /24 or /64 do not count. Otherwise the order of own stands. A
+// loopback or link-local one never answers a wider address, a name or an
+// unspecified address.
 func (s Stream) AnswerAddr(own ...netip.Addr) (netip.Addr, error) {
 	if s.Type == 0 {
 		return netip.Addr{}, fmt.Errorf("%w: the %s stream has no c= line of type IP4 or IP6", ErrMalformedSDP, fault.Quote(s.Media))

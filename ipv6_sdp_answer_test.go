@@ -5,11 +5,12 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
 	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 	"github.com/siptrust/siptrust/internal/testbed/verdict"
-	"github.com/stretchr/testify/assert"
-	"github.com/stretchr/testify/require"
 )
 
 func TestCheckAnswer(t *testing.T) {
@@ -79,6 +80,16 @@ func TestAnswerAddr(t *testing.T) {
 		{"then a wider one", "IP4 127.0.0.1", "192.0.2.1", "192.0.2.1"},
 		{"public before private", "IP6 2001:db8::9", "fd00::1 2001:db8::1", "2001:db8::1"},
 		{"private behind NAT", "IP4 192.0.2.9", "127.0.0.1 10.0.0.1", "10.0.0.1"},
+		{"not the Docker bridge", "IP4 192.168.1.50", "172.17.0.1 192.168.2.1 192.168.1.10", "192.168.1.10"},
+		{"8 bits of a private address", "IP4 10.200.0.1", "172.17.0.1 10.0.0.1", "10.0.0.1"},
+		{"fewer show nothing", "IP4 192.168.1.50", "10.0.0.1 172.17.0.1", "10.0.0.1"},
+		{"bits past /24 do not count", "IP4 10.0.0.50", "10.0.0.200 10.0.0.51", "10.0.0.200"},
+		{"24 bits of a global address", "IP4 192.0.2.9", "198.51.100.1 192.0.2.200", "192.0.2.200"},
+		{"not 23", "IP4 192.0.2.9", "198.51.100.1 192.0.3.1", "198.51.100.1"},
+		{"48 bits of IPv6", "IP6 2001:db8:2::9", "2001:db8:ff::1 2001:db8:2:8000::1", "2001:db8:2:8000::1"},
+		{"not 47", "IP6 2001:db8:2::9", "2001:db8:ff::1 2001:db8:3::1", "2001:db8:ff::1"},
+		{"bits past /64 do not count", "IP6 2001:db8::9", "2001:db8:0:1::9 2001:db8::8000:0:0:1 2001:db8::8", "2001:db8::8000:0:0:1"},
+		{"a carrier's NAT is private", "IP4 192.0.2.9", "100.127.0.1 100.128.0.1", "100.128.0.1"},
 		{"no loopback for a name", "IP6 hold.invalid", "192.0.2.1 ::1 fe80::1", ""},
 	} {
 		t.Run(tt.name, func(t *testing.T) {

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // An SDPFaultKind is a way in which a body gets its addresses wrong.
@@ -15,6 +17,7 @@ const (
 	SDPTypeMismatch                            // IP4 with an IPv6 address, or the reverse
 	SDPBrackets                                // an address in brackets (RFC 5118, Section 4.6)
 	SDPNoConnection                            // a stream with no c= line (RFC 8866, Section 5.7)
+	SDPBadAddress                              // neither an IP address nor a name, such as one with a port
 )
 
 // String says what is wrong.
@@ -28,6 +31,8 @@ func (k SDPFaultKind) String() string {
 		return "an address in SDP has no brackets"
 	case SDPNoConnection:
 		return "no c= line applies to the stream"
+	case SDPBadAddress:
+		return "the address is neither an IP address nor a name"
 	}
 	return fmt.Sprintf("SDPFaultKind(%d)", uint8(k))
 }
@@ -35,7 +40,7 @@ func (k SDPFaultKind) String() string {
 // An SDPFault is one fault of a body.
 type SDPFault struct {
 	Kind SDPFaultKind
-	Line int // from 1: the c= line, or the m= line that lacks one
+	Line int // from 1, in the whole body: the c= line, or the m= line that lacks one
 }
 
 // String returns the line number and what is wrong there.
@@ -76,6 +81,11 @@ func (s *sdpStream) appendFaults(faults []SDPFault) []SDPFault {
 	}
 	if strings.ContainsAny(s.Address, "[]") {
 		faults = append(faults, SDPFault{SDPBrackets, s.connLine})
+	}
+	if s.Type != 0 && !s.Addr.IsValid() {
+		if h, err := syntax.ParseHost(s.Address); err != nil || !h.IsPlainName() {
+			faults = append(faults, SDPFault{SDPBadAddress, s.connLine})
+		}
 	}
 	return faults
 }

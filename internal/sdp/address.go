@@ -23,13 +23,15 @@ const (
 	scopeGlobal
 )
 
+var sharedSpace = netip.MustParsePrefix("100.64.0.0/10") // behind a carrier's NAT (RFC 6598)
+
 func scopeOf(addr netip.Addr) scope {
 	switch {
 	case addr.IsLoopback():
 		return scopeLoopback
 	case addr.IsLinkLocalUnicast():
 		return scopeLink
-	case addr.IsPrivate():
+	case addr.IsPrivate() || sharedSpace.Contains(addr.Unmap()):
 		return scopePrivate
 	}
 	return scopeGlobal
@@ -37,15 +39,38 @@ func scopeOf(addr netip.Addr) scope {
 
 // Nearest returns the address of own that best answers the offered one, which is
 // invalid if a name was offered. The result is invalid if none can reach it.
-func Nearest(offered netip.Addr, is4 bool, own []netip.Addr) (fallback netip.Addr) {
+func Nearest(offered netip.Addr, is4 bool, own []netip.Addr) (best netip.Addr) {
+	bestRank := 0
 	for _, addr := range own {
+		rank := 0
 		switch addr = syntax.CanonicalAddr(addr); {
 		case addr.Is4() != is4 || !syntax.IsUnicast(addr):
 		case scopeOf(addr) == scopeOf(offered):
-			return addr
-		case !fallback.IsValid() && scopeOf(addr) >= min(scopeOf(offered), scopePrivate):
-			fallback = addr
+			rank = 2 + sharedBits(addr, offered)
+		case scopeOf(addr) >= min(scopeOf(offered), scopePrivate):
+			rank = 1
+		}
+		if rank > bestRank {
+			best, bestRank = addr, rank
 		}
 	}
-	return fallback
+	return best
+}
+
+// sharedBits is the length of the common prefix, without the host's part, or 0
+// if it is too short to show a shared network.
+func sharedBits(own, offered netip.Addr) int {
+	least, most := 48, 64
+	if own.Is4() {
+		least, most = 8, 24
+		if scopeOf(own) == scopeGlobal {
+			least = 24
+		}
+	}
+	for bits := most; bits >= least; bits-- {
+		if netip.PrefixFrom(own, bits).Contains(offered.WithZone("")) {
+			return bits
+		}
+	}
+	return 0
 }

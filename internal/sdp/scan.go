@@ -54,6 +54,13 @@ func (s *Scanner) Start(body []byte, session *Section) error {
 		return fault.TooLarge("an SDP body", len(body), fault.MaxSDPSize)
 	}
 	s.body = body
+	if len(body) < 2 || body[0] != 'v' || body[1] != '=' {
+		part, err := findPart(body)
+		if err != nil {
+			return fmt.Errorf("%w: %w", fault.ErrMalformedSDP, err)
+		}
+		s.body, s.line = body[part.start:part.end], bytes.Count(body[:part.start], []byte{'\n'})
+	}
 	return s.readLines(session)
 }
 

@@ -179,3 +179,9 @@ func IsUnicast(addr netip.Addr) bool {
 	addr = CanonicalAddr(addr)
 	return addr.IsValid() && !addr.IsUnspecified() && !addr.IsMulticast()
 }
+
+// IsInvalidName reports a name under .invalid, which never resolves (RFC 6761, Section 6.4).
+func IsInvalidName(name string) bool {
+	name = strings.TrimSuffix(name, ".")
+	return EqualFold(name[strings.LastIndexByte(name, '.')+1:], "invalid")
+}
