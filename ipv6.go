@@ -49,15 +49,18 @@ func typeOf(addr netip.Addr) AddrType {
 // A Transport is a protocol that carries SIP.
 type Transport uint8
 
-// The transports. TLS is over TCP.
+// The transports. TLS is over TCP, and WSS is WebSocket over TLS (RFC 7118).
 const (
 	UDP Transport = iota
 	TCP
 	TLS
 	SCTP
+	WS
+	WSS
 )
 
-// How URIs, SRV and NAPTR spell each transport (RFC 3261 and RFC 3263).
+// How URIs, SRV and NAPTR spell each transport (RFC 3261, 3263 and 7118).
+// WebSocket has no SRV prefix.
 var transports = [...]struct {
 	param, service, proto, naptr string
 	port                         uint16
@@ -66,9 +69,15 @@ var transports = [...]struct {
 	TCP:  {"tcp", "sip", "tcp", "sip+d2t", 5060},
 	TLS:  {"tls", "sips", "tcp", "sips+d2t", 5061},
 	SCTP: {"sctp", "sip", "sctp", "sip+d2s", 5060},
+	WS:   {"ws", "", "", "sip+d2w", 80},
+	WSS:  {"wss", "", "", "sips+d2w", 443},
 }
 
 func (t Transport) valid() bool { return int(t) < len(transports) }
+
+func (t Transport) secure() bool { return t == TLS || t == WSS }
+
+func (t Transport) webSocket() bool { return t == WS || t == WSS }
 
 // String returns the name that a Via header uses, such as "TLS".
 func (t Transport) String() string {
@@ -78,10 +87,10 @@ func (t Transport) String() string {
 	return strings.ToUpper(transports[t].param)
 }
 
-var errOtherTransport = errors.New("the transport is not udp, tcp, tls or sctp")
+var errOtherTransport = errors.New("the transport is not udp, tcp, tls, sctp, ws or wss")
 
 // uriTransport returns the transport that u demands, if it demands one. That of a
-// sips: URI is always TLS.
+// sips: URI is TLS, unless it names WebSocket.
 func uriTransport(u *syntax.URI) (t Transport, fixed bool, err error) {
 	name, err := u.Param("transport")
 	switch {
@@ -89,8 +98,10 @@ func uriTransport(u *syntax.URI) (t Transport, fixed bool, err error) {
 		return 0, false, err
 	case u.Secure && (name == "" || syntax.EqualFold(name, "tcp") || syntax.EqualFold(name, "tls")):
 		return TLS, true, nil
+	case u.Secure && (syntax.EqualFold(name, "ws") || syntax.EqualFold(name, "wss")):
+		return WSS, true, nil
 	case u.Secure:
-		return 0, false, fmt.Errorf("sips: needs TLS over TCP, not the transport %s", fault.Quote(name))
+		return 0, false, fmt.Errorf("sips: needs TLS over TCP or WebSocket, not the transport %s", fault.Quote(name))
 	case name == "":
 		return UDP, false, nil
 	}
@@ -108,7 +119,7 @@ type Side struct {
 	Port        uint16 // 0: none is written, so that SRV still applies
 	Name        string // a name that resolves to this side; written instead of Addr
 	Transport   Transport
-	Certificate *x509.Certificate // what this side presents over TLS
+	Certificate *x509.Certificate // what this side presents over TLS or WSS
 }
 
 // host returns the host that is written for s.

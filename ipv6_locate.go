@@ -67,7 +67,7 @@ type Locator struct {
 	Resolver Resolver
 
 	// Transports are those that the caller supports, best first. Empty means
-	// TLS, TCP, UDP.
+	// TLS, TCP, UDP; WS and WSS must be listed.
 	Transports []Transport
 
 	// Family, if set, is the only one that the caller can reach.
@@ -77,16 +77,20 @@ type Locator struct {
 // Locate returns the targets for a URI, in any form that [Domain] reads, in the
 // order to try them: by NAPTR record or else by Transports, then in the
 // resolver's SRV order, then in its address order within each SRV target (RFC
-// 6157, Section 5, and RFC 7984). A sips: URI yields only TLS.
+// 6157, Section 5, and RFC 7984). A sips: URI yields only TLS and WSS.
 //
 // Without SRV records, or with a port or a numeric host, the transport is the
 // URI's. If it names none, it is UDP, or TCP, or else the first of Transports.
+// WebSocket has no SRV records of its own, so without NAPTR a name's addresses
+// are its targets. A name under .invalid is never looked up.
 //
 // A lookup that fails is never taken for "no records", but neither does it hide
-// the targets that others found; so that it cannot, each may use half of the time
-// that ctx has left. It stops at 64 lookups or 256 targets; a host's addresses
-// are one lookup, of up to three calls. The result is at least one target, or an
-// error such as [ErrNoSIPServer] or [ErrLookupFailed].
+// the targets that others found; so that it cannot, it may use only half of the
+// time that ctx has left if there is something else to try. A failed NAPTR lookup
+// ends the search, unless only secure transports are allowed. It stops at 64
+// lookups or 256 targets; a host's addresses are one lookup, of up to three calls.
+// The result is at least one target, or an error such as [ErrNoSIPServer] or
+// [ErrLookupFailed].
 func (l Locator) Locate(ctx context.Context, uri string) ([]Target, error) {
 	var targets []Target
 	var last error
@@ -138,26 +142,30 @@ func (l Locator) query(ctx context.Context, uri string) (*locate.Query[Transport
 	}
 	transport, fixed, errTransport := uriTransport(&u)
 	contact, errContact := u.Contact()
-	if errors.Is(errTransport, errOtherTransport) { // such as ws, which is valid
+	if errors.Is(errTransport, errOtherTransport) { // which a URI may name
 		return nil, fmt.Errorf("%w for %s: %w", ErrNoSIPServer, fault.Quote(u.Host.Text), errTransport)
 	}
 	if err := cmp.Or(errTransport, errContact); err != nil {
 		return nil, fmt.Errorf("%w %s: %w", ErrInvalidURI, fault.Quote(syntax.WithoutPassword(uri)), err)
 	}
-	switch {
-	case !fixed:
-		transport = l.defaultTransport()
-	case slices.Contains(l.Transports, transport):
-		l.Transports = []Transport{transport}
-	default:
+	named, _ := u.Param("transport")
+	if fixed {
+		l.Transports = slices.DeleteFunc(slices.Clone(l.Transports), func(t Transport) bool {
+			return t != transport && (named != "" || !t.secure())
+		})
+	}
+	if len(l.Transports) == 0 {
 		return nil, fmt.Errorf("%w for %s: it needs %v, which is not in Locator.Transports", ErrNoSIPServer, fault.Quote(u.Host.Text), transport)
+	}
+	if !fixed || !slices.Contains(l.Transports, transport) {
+		transport = l.defaultTransport()
 	}
 
 	query := &locate.Query[Transport]{Resolver: l.Resolver, Domain: u.Host.Text, Host: contact,
 		Network: [...]string{"ip", IP4: "ip4", IP6: "ip6"}[l.Family], Fallback: transport.serviceAt(contact.Text)}
 	query.Fallback.Port = cmp.Or(u.Port, query.Fallback.Port)
 	switch {
-	case contact.Addr.IsValid():
+	case contact.Addr.IsValid() || syntax.IsInvalidName(contact.Text):
 	case l.Resolver == nil:
 		return nil, fmt.Errorf("%w: Locator.Resolver is nil; net.DefaultResolver is the system's", ErrConfig)
 	case u.Port == 0:
@@ -165,7 +173,6 @@ func (l Locator) query(ctx context.Context, uri string) (*locate.Query[Transport
 			query.Services = append(query.Services, t.serviceAt(contact.Text))
 		}
 		// A sips: URI fixes the transport, but NAPTR can still move its SRV name.
-		named, _ := u.Param("transport")
 		if resolver, ok := l.Resolver.(NAPTRResolver); ok && named == "" {
 			query.NAPTR = func(ctx context.Context, name string) ([]locate.Service[Transport], error) {
 				records, err := resolver.LookupNAPTR(ctx, name)
@@ -178,7 +185,10 @@ func (l Locator) query(ctx context.Context, uri string) (*locate.Query[Transport
 
 func (t Transport) serviceAt(domain string) locate.Service[Transport] {
 	spelling := transports[t]
-	return locate.Service[Transport]{Transport: t, Port: spelling.port, SRVService: spelling.service, SRVProto: spelling.proto, SRVName: domain}
+	if t.webSocket() {
+		domain = ""
+	}
+	return locate.Service[Transport]{Transport: t, Secure: t.secure(), Port: spelling.port, SRVService: spelling.service, SRVProto: spelling.proto, SRVName: domain}
 }
 
 // servicesOf keeps the records that the caller can use, best first.
@@ -189,7 +199,7 @@ func (l Locator) servicesOf(records []NAPTR) (services []locate.Service[Transpor
 		i := slices.IndexFunc(l.Transports, func(t Transport) bool { return syntax.EqualFold(record.Service, transports[t].naptr) })
 		if i >= 0 && syntax.EqualFold(record.Flags, "s") && record.Regexp == "" && strings.Trim(record.Replacement, ".") != "" {
 			t := l.Transports[i]
-			services = append(services, locate.Service[Transport]{Transport: t, Port: transports[t].port, SRVName: record.Replacement})
+			services = append(services, locate.Service[Transport]{Transport: t, Secure: t.secure(), Port: transports[t].port, SRVName: record.Replacement})
 		}
 	}
 	return services

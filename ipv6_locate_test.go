@@ -2,18 +2,21 @@ package siptrust_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"maps"
 	"net"
 	"net/netip"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
 	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/internal/testbed/testdns"
 	"github.com/siptrust/siptrust/internal/testbed/verdict"
-	"github.com/stretchr/testify/assert"
-	"github.com/stretchr/testify/require"
 )
 
 // A table is a Resolver that keeps the order of its records, which are addresses
@@ -92,19 +95,23 @@ var zone = table{
 	"b.example.net.":          "192.0.2.11",
 	"pbx":                     "192.0.2.12",
 
-	"_sips._tcp.dead.example.":  "fail",
-	"_sip._udp.dead.example.":   "gone.example.:1 broken.example.:1 b.example.net.:0 b.example.net.:1 B.example.net.:1",
-	"broken.example.":           "fail",
-	"_sips._tcp.flaky.example.": "fail",
-	"flaky.example.":            "192.0.2.9",
-	"_sip._udp.lame.example.":   "gone.example.:1",
-	"lame.example.":             "192.0.2.9",
-	"_sips._tcp.clear.example.": ".:0",
-	"clear.example.":            "192.0.2.9",
-	"sinkhole.example.":         "0.0.0.0 ::",
+	"_sips._tcp.dead.example.":    "fail",
+	"_sip._udp.dead.example.":     "gone.example.:1 broken.example.:1 b.example.net.:0 b.example.net.:1 B.example.net.:1",
+	"broken.example.":             "fail",
+	"_sips._tcp.flaky.example.":   "fail",
+	"flaky.example.":              "192.0.2.9",
+	"_sip._udp.lame.example.":     "gone.example.:1",
+	"lame.example.":               "192.0.2.9",
+	"_sips._tcp.clear.example.":   ".:0",
+	"clear.example.":              "192.0.2.9",
+	"_sips._tcp.numeric.example.": "192.0.2.9.:1",
+	"numeric.example.":            "192.0.2.9",
+	"_sips._tcp.web.example.":     "X.Invalid.:1",
+	"sinkhole.example.":           "0.0.0.0 ::",
 }
 
 func TestLocate(t *testing.T) {
+	web := siptrust.Locator{Family: siptrust.IP4, Transports: of(siptrust.TLS, siptrust.WSS, siptrust.WS)}
 	for _, tt := range []struct {
 		name, uri string
 		locator   siptrust.Locator
@@ -131,6 +138,15 @@ func TestLocate(t *testing.T) {
 		{"transport=tls", "sip:example.com;transport=tls", siptrust.Locator{Family: siptrust.IP4}, "TLS 192.0.2.10:5071"},
 		{"no SRV", "sip:b.example.net", siptrust.Locator{}, "UDP 192.0.2.11:5060"},
 		{"no SRV for sips", "sips:b.example.net", siptrust.Locator{}, "TLS 192.0.2.11:5061"},
+		{"WS", "sip:example.com;transport=ws", web, "WS 192.0.2.9:80"},
+		{"WSS", "sips:example.com;transport=ws", web, "WSS 192.0.2.9:443"},
+		{"transport=wss", "sip:192.0.2.1:8443;transport=WSS", web, "WSS 192.0.2.1:8443"},
+		{"a bare sips", "sips:example.com", web, "TLS 192.0.2.10:5071, WSS 192.0.2.9:443"},
+		{"a bare sips, with no SRV", "sips:b.example.net", web, "TLS 192.0.2.11:5061, WSS 192.0.2.11:443"},
+		{"a bare sips, with failing SRV", "sips:flaky.example", web, "WSS 192.0.2.9:443"},
+		{"a bare sips, with a port", "sips:example.com:7", siptrust.Locator{Transports: of(siptrust.WSS, siptrust.TLS)}, "TLS 192.0.2.9:7"},
+		{"a bare sips, with WSS alone", "sips:example.com:7", siptrust.Locator{Transports: of(siptrust.UDP, siptrust.WSS)}, "WSS 192.0.2.9:7"},
+		{"sips over TCP", "sips:b.example.net;transport=tcp", web, "TLS 192.0.2.11:5061"},
 		{"one label", "sip:pbx", siptrust.Locator{}, "UDP 192.0.2.12:5060"},
 		{"dead targets hide nothing", "sip:dead.example", siptrust.Locator{}, "UDP 192.0.2.11:1"},
 		{"a dot is for its own transport", "sip:clear.example", siptrust.Locator{}, "UDP 192.0.2.9:5060"},
@@ -152,7 +168,12 @@ func TestLocateRefuses(t *testing.T) {
 	}{
 		{"RFC 5118, 4.2", "sip:2001:db8::10", l, siptrust.ErrInvalidURI, "brackets"},
 		{"sips over UDP", "sips:example.com;transport=udp", l, siptrust.ErrInvalidURI, "needs TLS"},
-		{"an unknown transport", "sip:example.com;transport=ws", l, siptrust.ErrNoSIPServer, `"ws"`},
+		{"an unknown transport", "sip:example.com;transport=quic", l, siptrust.ErrNoSIPServer, `"quic"`},
+		{"WebSocket is not a default", "sips:example.com;transport=ws", l, siptrust.ErrNoSIPServer, "needs WSS"},
+		{"a name that needs a search domain", "sip:kamailio.voice", l, siptrust.ErrNoSIPServer, "search domains are not applied"},
+		{"an SRV target that is an address", "sips:numeric.example", l, siptrust.ErrNoSIPServer, "SRV record's target is an IP address"},
+		{"a failure leads to no clear WebSocket", "sip:flaky.example", siptrust.Locator{Resolver: zone, Transports: of(siptrust.TLS, siptrust.WS)}, siptrust.ErrLookupFailed, ""},
+		{"a failed NAPTR lookup, with nothing behind it", "sips:gone.example", siptrust.Locator{Resolver: naptrTable{zone, nil, net.ErrClosed}}, siptrust.ErrLookupFailed, "closed"},
 		{"two transports", "sip:example.com;transport=tls;%74ransport=udp", l, siptrust.ErrInvalidURI, "repeated"},
 		{"an empty maddr", "sip:example.com;maddr", l, siptrust.ErrInvalidURI, "empty"},
 		{"a bad maddr", "sip:example.com;maddr=a..b", l, siptrust.ErrInvalidURI, "maddr"},
@@ -196,6 +217,96 @@ func TestLocateByNAPTR(t *testing.T) {
 	requireTargets(t, l, "sip:example.com", "TLS 192.0.2.9:5061")
 	l.Resolver = naptrTable{table: zone, naptr: []siptrust.NAPTR{{1, 1, "s", "E2U+email", "", "gone.example."}}}
 	requireTargets(t, l, "sips:example.com", "TLS 192.0.2.10:5071")
+
+	l.Resolver = naptrTable{table: zone, err: net.ErrClosed}
+	requireTargets(t, l, "sips:example.com", "TLS 192.0.2.10:5071")
+	l.Transports = of(siptrust.TLS, siptrust.WSS)
+	requireTargets(t, l, "sip:b.example.net", "TLS 192.0.2.11:5061, WSS 192.0.2.11:443")
+
+	l.Transports = of(siptrust.TLS, siptrust.WSS, siptrust.WS)
+	l.Resolver = naptrTable{table: zone, naptr: []siptrust.NAPTR{{2, 1, "s", "SIPS+D2W", "", "_other.example.net."}, {1, 1, "s", "SIP+D2W", "", "_sip._tcp.example.com."}}}
+	requireTargets(t, l, "sip:example.com", "WS 192.0.2.11:5070, WSS 192.0.2.10:5080")
+	requireTargets(t, l, "sips:example.com", "WSS 192.0.2.10:5080")
+}
+
+// A witness notes each call of a resolver, with the minutes that it was given.
+type witness struct {
+	naptrTable
+	calls []string
+}
+
+func (w *witness) note(ctx context.Context, what string) {
+	deadline, _ := ctx.Deadline()
+	w.calls = append(w.calls, fmt.Sprint(what, " ", time.Until(deadline).Round(time.Minute).Minutes()))
+}
+
+func (w *witness) LookupNAPTR(ctx context.Context, name string) ([]siptrust.NAPTR, error) {
+	w.note(ctx, "NAPTR")
+	return w.naptrTable.LookupNAPTR(ctx, name)
+}
+
+func (w *witness) LookupSRV(ctx context.Context, service, proto, name string) (string, []*net.SRV, error) {
+	w.note(ctx, "SRV")
+	return w.naptrTable.LookupSRV(ctx, service, proto, name)
+}
+
+func (w *witness) LookupNetIP(ctx context.Context, network, name string) ([]netip.Addr, error) {
+	w.note(ctx, name)
+	return w.naptrTable.LookupNetIP(ctx, network, name)
+}
+
+func TestTargetsAreLazy(t *testing.T) {
+	w := &witness{naptrTable: naptrTable{table: zone, naptr: []siptrust.NAPTR{
+		{1, 1, "s", "SIP+D2T", "", "_sip._tcp.example.com."}, {2, 1, "s", "SIPS+D2T", "", "broken.example."}, {3, 1, "s", "SIPS+D2T", "", "_other.example.net."}}}}
+	targets := siptrust.Locator{Resolver: w}.Targets(t.Context(), "sip:example.com")
+	assert.Empty(t, w.calls)
+	for wanted, calls := range of(3, 4, 6, 6) {
+		w.calls = nil
+		var failed []bool
+		for _, err := range targets {
+			if failed = append(failed, errors.Is(err, siptrust.ErrLookupFailed)); len(failed) > wanted {
+				break
+			}
+		}
+		assert.Equal(t, of(false, true, false, false)[:wanted+1], failed)
+		assert.Len(t, w.calls, calls)
+	}
+}
+
+func TestTargetsEndWithLocatesError(t *testing.T) {
+	l := siptrust.Locator{Resolver: table{"_sips._tcp.a.example.": "fail", "_sip._udp.a.example.": "fail"}}
+	for uri, count := range map[string]int{"sips:a.example": 1, "sip:a.example": 3, "sip:gone.example": 1, "tel:1": 1} {
+		var errs []error
+		for target, err := range l.Targets(t.Context(), uri) {
+			assert.Zero(t, target)
+			errs = append(errs, err)
+		}
+		require.Len(t, errs, count)
+		require.EqualError(t, errs[count-1], errorOf(l.Locate(t.Context(), uri)).Error())
+	}
+}
+
+func TestWhichLookupsAreMadeAndHowLongEachMayTake(t *testing.T) {
+	z := table{"_sips._tcp.two.example.": "a.:1 b.:1 B.:2", "a.": "192.0.2.1", "b.": "192.0.2.2"}
+	maps.Copy(z, zone)
+	for uri, want := range map[string]string{
+		"sip:example.com:5070":          "example.com. 60",
+		"sips:example.com":              "NAPTR 30, SRV 60, a.example.net. 60",
+		"sip:example.com":               "NAPTR 60, SRV 30, a.example.net. 30, SRV 30, b.example.net. 30, SRV 60",
+		"sip:two.example;transport=tls": "SRV 60, a. 30, b. 60",
+		"sip:u@df7jal23ls0d.invalid":    "",
+		"sip:a.example;maddr=INVALID.":  "",
+		"sips:web.example":              "NAPTR 30, SRV 60",
+	} {
+		ctx, cancel := context.WithTimeout(t.Context(), time.Hour)
+		w := &witness{naptrTable: naptrTable{table: z}}
+		_, err := siptrust.Locator{Resolver: w}.Locate(ctx, uri)
+		cancel()
+		assert.Equal(t, want, strings.Join(w.calls, ", "), uri)
+		if err != nil {
+			verdict.Require(t, err, siptrust.ErrNoSIPServer, "under .invalid")
+		}
+	}
 }
 
 func TestAddressOrderOfRFC7984(t *testing.T) {
@@ -271,6 +382,9 @@ func TestLocateThroughNetResolver(t *testing.T) {
 		"closed.example.": own, "_sips._tcp.closed.example.": srv("."),
 		"nodata.example.": own, "_sips._tcp.nodata.example.": {},
 
+		"numeric.example.": own, "_sips._tcp.numeric.example.": srv("127.0.0.7."),
+		"_sips._tcp.mixed.example.": srv("127.0.0.7.", "one.example."),
+
 		"_sips._tcp.slow.example.": srv("silent.example.", "one.example."), "silent.example.": {Silent: func() {}},
 		"_sips._tcp.left.example.": srv("one.example.", "cancel.example."), "cancel.example.": {Silent: cancel},
 	})
@@ -281,6 +395,7 @@ func TestLocateThroughNetResolver(t *testing.T) {
 	requireTargets(t, siptrust.Locator{Resolver: resolver, Family: siptrust.IP4}, "sips:example.com", "TLS 127.0.0.2:5071, TLS 127.0.0.1:5071")
 	requireTargets(t, siptrust.Locator{Resolver: resolver, Family: siptrust.IP6}, "sips:example.com", "TLS [::1]:5071")
 	requireTargets(t, l, "sips:one.example", "TLS 127.0.0.1:5061")
+	requireTargets(t, l, "sips:mixed.example", "TLS 127.0.0.1:5071")
 	requireTargets(t, l, "sips:nodata.example", "TLS 127.0.0.9:5061")
 
 	t.Run("the resolver's own address order", func(t *testing.T) {
@@ -292,10 +407,11 @@ func TestLocateThroughNetResolver(t *testing.T) {
 		assert.Equal(t, of(addrs[0].Unmap(), addrs[1].Unmap()), of(targets[0].Addr.Addr(), targets[1].Addr.Addr()))
 	})
 	for uri, want := range map[string]error{
-		"sips:gone.example":   siptrust.ErrNoSIPServer,
-		"sips:closed.example": siptrust.ErrNoSIPServer,
-		"sips:flaky.example":  siptrust.ErrLookupFailed,
-		"sips:fail.example":   siptrust.ErrLookupFailed,
+		"sips:gone.example":    siptrust.ErrNoSIPServer,
+		"sips:numeric.example": siptrust.ErrNoSIPServer,
+		"sips:closed.example":  siptrust.ErrNoSIPServer,
+		"sips:flaky.example":   siptrust.ErrLookupFailed,
+		"sips:fail.example":    siptrust.ErrLookupFailed,
 	} {
 		_, err := l.Locate(t.Context(), uri)
 		require.ErrorIs(t, err, want, uri)

@@ -11,7 +11,8 @@ import (
 	"github.com/siptrust/siptrust/internal/syntax"
 )
 
-// A TLSRouteStyle is a way to write a TLS side in Record-Route.
+// A TLSRouteStyle is a way to write a TLS side in Record-Route. A WSS side is
+// <sips:host;transport=ws;lr> in the first, and <sip:host;transport=wss;lr> in the others.
 type TLSRouteStyle uint8
 
 // The styles.
@@ -53,8 +54,8 @@ func (r Relay) NeedsRecordRoute() bool {
 // request has, topmost first: the outbound side and then the inbound, or one
 // value if both spell the same URI (RFC 6157, Section 3.1.1).
 //
-// The host of a TLS side must be an identity in its Certificate, since peers
-// will authenticate it by that host (RFC 5922, Section 7.5). A TLS side without
+// The host of a TLS or WSS side must be an identity in its Certificate, since
+// peers will authenticate it by that host (RFC 5922, Section 7.5). One without
 // a Certificate must have a Name. Every error matches [ErrConfig].
 func (r Relay) RecordRoute() ([]string, error) {
 	if r.TLSStyle > TLSRouteTransportParam {
@@ -91,6 +92,8 @@ func (r Relay) entry(side Side) (string, error) {
 	switch {
 	case side.Transport == UDP && r.In.Transport == r.Out.Transport:
 		param = ""
+	case side.Transport == WSS && r.TLSStyle == TLSRouteSIPS:
+		scheme, param = "sips:", ";transport=ws"
 	case side.Transport != TLS:
 	case r.TLSStyle == TLSRouteSIPS:
 		scheme, param = "sips:", ""
@@ -99,7 +102,7 @@ func (r Relay) entry(side Side) (string, error) {
 	case r.TLSStyle == TLSRouteName:
 		param = ""
 	}
-	if side.Transport == TLS {
+	if side.Transport.secure() {
 		if err := r.checkIdentity(side.Certificate, h); err != nil {
 			return "", err
 		}
@@ -111,7 +114,7 @@ func (r Relay) checkIdentity(cert *x509.Certificate, h syntax.Host) (err error) 
 	if cert != nil {
 		_, err = r.Policy.Match(cert, h.Text)
 	} else if h.Addr.IsValid() {
-		err = errors.New("a TLS side needs a Name, or a Certificate for its address")
+		err = errors.New("a TLS or WSS side needs a Name, or a Certificate for its address")
 	}
 	return err
 }
@@ -121,8 +124,7 @@ func (r Relay) checkIdentity(cert *x509.Certificate, h syntax.Host) (err error) 
 // Section 12.1.1). A value may list several entries. Each is kept as it was
 // written, but on one line, and is ready to be a Route value.
 func UASRouteSet(recordRoute []string) ([]string, error) {
-	routes, err := syntax.ParseRoutes(recordRoute)
-	return routeTexts(routes), err
+	return syntax.SIPRoutes(recordRoute)
 }
 
 // UACRouteSet returns the route set of the side that sent a request, from the
@@ -134,14 +136,6 @@ func UACRouteSet(recordRoute []string) ([]string, error) {
 	return set, err
 }
 
-func routeTexts(routes []syntax.Route) (texts []string) {
-	texts = slices.Grow(texts, len(routes))
-	for _, route := range routes {
-		texts = append(texts, route.Text)
-	}
-	return texts
-}
-
 // DropOwnRoutes removes a proxy's own one or two entries from the top of a
 // request's Route values (RFC 5658, Section 5). own lists all of its sides. A
 // Side with only a Name is also an alias for the others, such as the domain that
@@ -150,7 +144,12 @@ func routeTexts(routes []syntax.Route) (texts []string) {
 // It returns the entries that remain, and the side that each dropped entry named;
 // if there are two, the request should leave by the second. A bare name, with no
 // port or transport, can fit several sides: list the likeliest first. The same
-// side twice is a spiral, and loses one entry.
+// side twice is a spiral, and loses one entry. A sip: entry with transport=ws names
+// a WSS side if no WS side fits.
+//
+// The entries that remain are one to a value, as they were written. Beyond the
+// next hop they are others' business, and only a bare line break or another
+// control character, or an open quote, is refused.
 func DropOwnRoutes(route []string, own ...Side) (rest []string, dropped []Side, err error) {
 	proxy := ownSides{own, make([]syntax.Host, len(own))}
 	for i, side := range own {
@@ -158,22 +157,24 @@ func DropOwnRoutes(route []string, own ...Side) (rest []string, dropped []Side, 
 			return nil, nil, fmt.Errorf("%w: side %d of %d: %w", ErrConfig, i+1, len(own), err)
 		}
 	}
-	routes, err := syntax.ParseRoutes(route)
+	entries, err := syntax.SplitRoutes(route)
 	if err != nil {
 		return nil, nil, err
 	}
 	var hops []hop
 	var sides []int // what each hop leads to
-	for _, route := range routes[:min(len(routes), 2)] {
-		transport, fixed, err := uriTransport(&route.URI)
-		h := hop{route.URI.Host, route.URI.Port, transport, fixed}
-		side := proxy.find(h)
-		if err != nil || side < 0 {
+	for i, entry := range entries {
+		u, err := syntax.ParseRoute(entry)
+		if err != nil {
+			return nil, nil, err
+		}
+		h, side := proxy.findURI(&u)
+		if side < 0 || i == 2 {
 			break
 		}
 		hops, sides = append(hops, h), append(sides, side)
 	}
-	// Beside a clear transport that is spelled out, a bare name is how
+	// Beside another transport that is spelled out, a bare name is how
 	// TLSRouteName writes TLS.
 	for i, h := range hops {
 		if other := hops[len(hops)-1-i]; h.bySRV() && !h.fixed && other.fixed && other.transport != TLS {
@@ -185,7 +186,7 @@ func DropOwnRoutes(route []string, own ...Side) (rest []string, dropped []Side, 
 	for _, side := range slices.Compact(sides) {
 		dropped = append(dropped, own[side])
 	}
-	return routeTexts(routes[len(dropped):]), dropped, nil
+	return append(rest, entries[len(dropped):]...), dropped, nil
 }
 
 // A hop is where a route entry leads.
@@ -202,6 +203,22 @@ func (h hop) bySRV() bool { return h.port == 0 && !h.host.Addr.IsValid() }
 type ownSides struct {
 	sides []Side
 	hosts []syntax.Host // as each side is written
+}
+
+// findURI returns where u leads, and the index of that side or -1.
+func (o ownSides) findURI(u *syntax.URI) (h hop, side int) {
+	transport, fixed, err := uriTransport(u)
+	if err != nil || u.Host.Text == "" {
+		return hop{}, -1
+	}
+	h = hop{u.Host, u.Port, transport, fixed}
+	// RFC 7118 writes ws for both, and a bare sips: URI may lead to WSS.
+	named, _ := u.Param("transport")
+	if side = o.find(h); side < 0 && (transport == WS || u.Secure && named == "" && (h.bySRV() || h.port != 0)) {
+		h.transport = WSS
+		side = o.find(h)
+	}
+	return h, side
 }
 
 // find returns the index of the side that h leads to, or -1.
@@ -227,9 +244,9 @@ func (o ownSides) best(h hop, eligible func(int) bool) int {
 		case !eligible(i):
 		case h.fixed && side.Transport != h.transport:
 		case !h.bySRV() && cmp.Or(h.port, transports[h.transport].port) != cmp.Or(side.Port, transports[side.Transport].port):
-		case (side.Transport == h.transport || h.bySRV()) && h.port == side.Port:
+		case (side.Transport == h.transport || h.bySRV() && !side.Transport.webSocket()) && h.port == side.Port:
 			return i // just as RecordRoute writes it
-		case found < 0 || !h.bySRV() && side.Transport == h.transport:
+		case found < 0, !h.bySRV() && side.Transport == h.transport, o.sides[found].Transport.webSocket() && !side.Transport.webSocket():
 			found = i
 		}
 	}

@@ -6,17 +6,19 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
 	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 	"github.com/siptrust/siptrust/internal/testbed/verdict"
-	"github.com/stretchr/testify/assert"
-	"github.com/stretchr/testify/require"
 )
 
 func TestRecordRoute(t *testing.T) {
 	const name = "p.example.com"
 	cert := root.Leaf("DNS:"+name, "DNS:*.example.net", "IP:192.0.2.1").Certificate
 	secure, plain := siptrust.Side{Addr: v6, Name: name, Transport: siptrust.TLS, Certificate: cert}, siptrust.Side{Addr: v6, Name: name}
+	wss := siptrust.Side{Addr: v6, Name: name, Port: 8443, Transport: siptrust.WSS}
 	for _, tt := range []struct {
 		name   string
 		relay  siptrust.Relay
@@ -44,6 +46,10 @@ func TestRecordRoute(t *testing.T) {
 			of("<sip:p.example.com;transport=tls;lr>"), false},
 		{"TLS with a name and no certificate", siptrust.Relay{In: siptrust.Side{Name: name, Port: 5071, Transport: siptrust.TLS}, Out: secure},
 			of("<sips:p.example.com;lr>", "<sips:p.example.com:5071;lr>"), true},
+		{"WS", siptrust.Relay{In: siptrust.Side{Addr: v4, Transport: siptrust.WS}, Out: plain},
+			of("<sip:p.example.com;transport=udp;lr>", "<sip:192.0.2.1;transport=ws;lr>"), true},
+		{"WSS", siptrust.Relay{In: wss, Out: secure}, of("<sips:p.example.com;lr>", "<sips:p.example.com:8443;transport=ws;lr>"), true},
+		{"WSS, in the style of a name", siptrust.Relay{In: wss, Out: wss, TLSStyle: siptrust.TLSRouteName}, of("<sip:p.example.com:8443;transport=wss;lr>"), false},
 		{"TLS under a lenient policy", siptrust.Relay{Policy: siptrust.Policy{AllowWildcards: true, AllowIPAddresses: true},
 			In: siptrust.Side{Addr: v4, Transport: siptrust.TLS, Certificate: cert}, Out: siptrust.Side{Addr: v4, Name: "p.example.net", Transport: siptrust.TLS, Certificate: cert}},
 			of("<sips:p.example.net;lr>", "<sips:192.0.2.1;lr>"), false},
@@ -100,6 +106,7 @@ func TestRecordRouteRefuses(t *testing.T) {
 		{"an unknown transport", siptrust.Side{Addr: v4, Transport: 9}, 0, "Transport(9)"},
 		{"an unknown style", siptrust.Side{Addr: v4}, 9, "TLSStyle"},
 		{"TLS with neither name nor certificate", siptrust.Side{Addr: v4, Transport: siptrust.TLS}, 0, "needs a Name"},
+		{"WSS with a name outside the certificate", siptrust.Side{Name: "p.example.com", Transport: siptrust.WSS, Certificate: cert}, 0, `found "example.com"`},
 		{"a name outside the certificate", siptrust.Side{Name: "p.example.com", Transport: siptrust.TLS, Certificate: cert}, siptrust.TLSRouteTransportParam, `found "example.com"`},
 		{"an address in the certificate", siptrust.Side{Addr: v4, Transport: siptrust.TLS, Certificate: cert}, 0, "AllowIPAddresses"},
 		{"TLS by name, with a port", siptrust.Side{Name: "example.com", Port: 5061, Transport: siptrust.TLS}, siptrust.TLSRouteName, "would use UDP"},
@@ -183,7 +190,7 @@ func TestDropOwnRoutes(t *testing.T) {
 		{"a spiral", of("<sip:192.0.2.1;lr>", "<sip:192.0.2.1;lr>"), of(udp)},
 		{"another port", of("<sip:192.0.2.1:5062;lr>"), nil},
 		{"another transport", of("<sip:192.0.2.1;transport=sctp;lr>"), nil},
-		{"an unknown transport", of("<sip:192.0.2.1;transport=ws;lr>"), nil},
+		{"an unknown transport", of("<sip:192.0.2.1;transport=quic;lr>"), nil},
 		{"our name as a user", of("<sip:p.example@evil.example;lr>"), nil},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
@@ -203,6 +210,8 @@ func FuzzRoutes(f *testing.F) {
 	f.Add(`"a, \"b" <sips:u@[2001:db8::1]:5061;lr>;x="y",` + "\r\n <sip:192.0.2.1;transport=udp>")
 	f.Add("<sip:p.example")
 	f.Fuzz(func(t *testing.T, value string) {
+		passed, _, _ := siptrust.DropOwnRoutes(of("<sip:a>", value))
+		require.NotRegexp(t, "[\r\n]", strings.Join(passed, ""))
 		set, err := siptrust.UASRouteSet(of(value))
 		if err != nil {
 			require.Nil(t, set)
@@ -214,4 +223,73 @@ func FuzzRoutes(f *testing.F) {
 		require.NoError(t, err)
 		require.True(t, slices.Equal(set[len(dropped):], rest))
 	})
+}
+
+func TestWhatIsWrittenComesBackAsTheSameSide(t *testing.T) {
+	rng := seeded(1)
+	for _, ports := range of(false, true) {
+		var own []siptrust.Side
+		for transport := range siptrust.WSS + 1 {
+			own = append(own, siptrust.Side{Addr: v4, Name: "p.example", Transport: transport})
+			if ports && transport != siptrust.TLS {
+				own[transport].Port = 7000 + uint16(transport)
+			}
+		}
+		for style := range siptrust.TLSRouteTransportParam + 1 {
+			for _, in := range own {
+				for _, out := range own {
+					entries := testpki.Must(siptrust.Relay{In: in, Out: out, TLSStyle: style}.RecordRoute())
+					want, listed := slices.Compact(of(out, in)), slices.Clone(own)
+					rng.Shuffle(len(listed), func(i, j int) { listed[i], listed[j] = listed[j], listed[i] })
+					if len(entries) == 1 && entries[0] == "<sip:p.example;lr>" { // a bare name: the likeliest goes first, but for WebSocket
+						listed = slices.Concat(own[siptrust.WS:], want, own[:siptrust.WS])
+					}
+					for range 2 {
+						rest, dropped, err := siptrust.DropOwnRoutes(entries, listed...)
+						require.NoError(t, err)
+						require.Empty(t, rest)
+						require.Equal(t, want, dropped, entries)
+						slices.Reverse(entries)
+						slices.Reverse(want)
+					}
+				}
+			}
+		}
+	}
+}
+
+func TestWebSocketRoutesOfOtherStacks(t *testing.T) {
+	ws, wss := siptrust.Side{Addr: v4, Port: 8080, Transport: siptrust.WS}, siptrust.Side{Addr: v4, Name: "p.example", Transport: siptrust.WSS}
+	udp := siptrust.Side{Name: "p.example", Port: 5070}
+	for entry, want := range map[string][]siptrust.Side{
+		"<sip:192.0.2.1:8080;transport=WS;lr>":  of(ws),
+		"<sip:192.0.2.1:443;transport=ws;lr>":   of(wss),
+		"<sips:192.0.2.1;transport=wss;lr>":     of(wss),
+		"<sips:p.example;lr>":                   of(wss),
+		"<sips:192.0.2.1:443;lr>":               of(wss),
+		"<sip:p.example;lr>":                    of(udp),
+		"<sips:192.0.2.1;lr>":                   nil,
+		"<sips:p.example;transport=tcp;lr>":     nil,
+		"<sips:192.0.2.1:8080;transport=ws;lr>": nil,
+		"<sip:192.0.2.1:8080;transport=wss;lr>": nil,
+	} {
+		_, dropped, err := siptrust.DropOwnRoutes(of(entry), ws, wss, udp)
+		require.NoError(t, err)
+		assert.Equal(t, want, dropped, entry)
+	}
+}
+
+func TestOthersRoutesPassAsWritten(t *testing.T) {
+	const ours, next = "<sip:192.0.2.1;lr>", "<sip:next.test;lr>"
+	drop := func(entries ...string) ([]string, error) {
+		rest, _, err := siptrust.DropOwnRoutes(of(strings.Join(entries, ", ")), siptrust.Side{Addr: v4})
+		return rest, err
+	}
+	for _, want := range of(of("<tel:+15555550100>", ours), of(next, "<tel:+15555550100>", `"a, b" <sip:2001:db8::1;x=a,b>;y`, "sip:bare.test;lr", "<sip:open, x")) {
+		assert.Equal(t, want, testpki.Must(drop(append(of(ours), want...)...)))
+	}
+	for _, last := range of("<tel:1>\r\nVia: x", "<tel:1\n>", "<tel:1>\r", "<tel:\x00>", `"open <tel:1>`) {
+		require.ErrorIs(t, errorOf(drop(ours, next, last)), siptrust.ErrMalformedHeader, last)
+	}
+	require.ErrorIs(t, errorOf(drop(ours, "<sip:2001:db8::1>")), siptrust.ErrMalformedHeader, "the next hop may be ours")
 }

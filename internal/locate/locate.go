@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"strings"
 	"time"
 
@@ -31,9 +32,11 @@ type Resolver interface {
 // A Service is one transport at a domain.
 type Service[T comparable] struct {
 	Transport T
+	Secure    bool
 	Port      uint16 // for the domain's own addresses
 
-	SRVService, SRVProto, SRVName string // the arguments of LookupSRV
+	// The arguments of LookupSRV. With no SRVName, the domain's own addresses serve.
+	SRVService, SRVProto, SRVName string
 }
 
 // A Query says what to look for.
@@ -78,48 +81,97 @@ type walk[T comparable] struct {
 	seen      map[Target[T]]bool
 	addresses map[string][]netip.Addr // by name, so that each is looked up once
 	lookups   int
-	failure   error // the first
-	declined  bool  // an SRV target was "."
+	failure   error  // the first
+	yielded   error  // the last failure that the caller has seen
+	noServer  string // why the records that were found are of no use
 }
 
 // addDomain follows NAPTR, then SRV, then the domain's own addresses.
 func (w *walk[T]) addDomain(ctx context.Context) {
 	if w.NAPTR != nil {
-		services := lookup(ctx, w, func(ctx context.Context) ([]Service[T], error) { return w.NAPTR(ctx, rooted(w.Host.Text)) })
-		if w.failure != nil {
-			return // those records may have demanded TLS
+		// Records that we cannot see may demand TLS, so no clear transport follows a failure.
+		secure := !slices.ContainsFunc(w.Services, func(s Service[T]) bool { return !s.Secure })
+		services, ok := lookup(ctx, w, w.Host.Text, secure, w.NAPTR)
+		if !ok && !secure {
+			return
 		}
 		if len(services) > 0 {
 			w.Services, w.Fallback = services, services[0]
 		}
 	}
-	useAddresses := true
-	for _, service := range w.Services {
-		for _, record := range lookup(ctx, w, func(ctx context.Context) ([]*net.SRV, error) {
-			_, records, err := w.Resolver.LookupSRV(ctx, service.SRVService, service.SRVProto, rooted(service.SRVName))
-			return records, err
-		}) {
-			switch {
-			case record == nil:
-			case record.Target == "." || record.Target == "": // no service on this transport (RFC 2782)
-				w.declined = true
-				useAddresses = useAddresses && service.Transport != w.Fallback.Transport
-			default:
-				useAddresses = false
-				w.addHost(ctx, record.Target, record.Port, service.Transport)
-			}
-		}
+	bySRV := len(w.Services) // the services before this one may have SRV records
+	for bySRV > 0 && w.Services[bySRV-1].SRVName == "" {
+		bySRV--
 	}
-	if useAddresses && w.failure == nil {
-		w.addHost(ctx, w.Host.Text, w.Fallback.Port, w.Fallback.Transport)
+	useAddresses, failed := true, false
+	for i, service := range slices.Concat(w.Services[:bySRV], []Service[T]{w.Fallback}, w.Services[bySRV:]) {
+		switch {
+		case i == bySRV:
+			if useAddresses && !failed {
+				w.addHost(ctx, w.Host.Text, service.Port, service.Transport, false)
+			}
+		case service.SRVName == "":
+			if service.Secure || !failed {
+				w.addHost(ctx, w.Host.Text, service.Port, service.Transport, i < bySRV)
+			}
+		default:
+			found, ok := w.addSRV(ctx, service, i < len(w.Services)-1)
+			useAddresses, failed = useAddresses && !found, failed || !ok
+		}
 	}
 }
 
-func (w *walk[T]) addHost(ctx context.Context, name string, port uint16, transport T) {
+// addSRV reports whether there were records that rule out the domain's own
+// addresses, and whether the lookup was answered. more says that services follow.
+func (w *walk[T]) addSRV(ctx context.Context, service Service[T], more bool) (found, ok bool) {
+	malformed := false
+	records, ok := lookup(ctx, w, service.SRVName, more, func(ctx context.Context, name string) ([]*net.SRV, error) {
+		_, records, err := w.Resolver.LookupSRV(ctx, service.SRVService, service.SRVProto, name)
+		// Package net returns the good records along with an error for the bad.
+		if dnsErr, ok := errors.AsType[*net.DNSError](err); ok && dnsErr.Err == netMalformedRecords {
+			malformed, err = true, nil
+		}
+		return records, err
+	})
+	var usable []*net.SRV
+	for _, record := range records {
+		switch {
+		case record == nil:
+		case record.Target == "." || record.Target == "": // no service on this transport (RFC 2782)
+			w.noServer = `an SRV target of "." says that there is no such service`
+			found = found || service.Transport == w.Fallback.Transport
+		case isAddress(record.Target):
+			malformed = true
+		default:
+			usable = append(usable, record)
+		}
+	}
+	if malformed {
+		w.noServer = "an SRV record's target is an IP address or is malformed; it must be a host name (RFC 2782)"
+	}
+	otherHost := len(usable) - 1 // the last record for another host than the final one's
+	for otherHost >= 0 && strings.EqualFold(usable[otherHost].Target, usable[len(usable)-1].Target) {
+		otherHost--
+	}
+	for i, record := range usable {
+		w.addHost(ctx, record.Target, record.Port, service.Transport, more || i <= otherHost)
+	}
+	return found || malformed || len(usable) > 0, ok
+}
+
+// netMalformedRecords is all that tells this error of package net from a failure.
+const netMalformedRecords = "DNS response contained records which contain invalid names"
+
+func isAddress(target string) bool {
+	_, err := netip.ParseAddr(strings.TrimSuffix(target, "."))
+	return err == nil
+}
+
+func (w *walk[T]) addHost(ctx context.Context, name string, port uint16, transport T, more bool) {
 	name = strings.ToLower(rooted(name))
 	addrs, ok := w.addresses[name]
 	if !ok {
-		addrs = lookup(ctx, w, func(ctx context.Context) ([]netip.Addr, error) { return w.addressesOf(ctx, name) })
+		addrs, _ = lookup(ctx, w, name, more, w.addressesOf)
 		w.addresses[name] = addrs
 	}
 	w.add(addrs, port, transport)
@@ -154,24 +206,32 @@ func (w *walk[T]) add(addrs []netip.Addr, port uint16, transport T) {
 	}
 }
 
-// lookup makes one query, and reports to the caller if it fails.
-func lookup[T comparable, R any](ctx context.Context, w *walk[T], query func(context.Context) ([]R, error)) []R {
+// lookup makes one query, and reports to the caller if it fails. If there is more
+// to try after a failure, it leaves half of the time for that.
+func lookup[T comparable, R any](ctx context.Context, w *walk[T], name string, more bool,
+	query func(context.Context, string) ([]R, error),
+) (records []R, ok bool) {
+	if syntax.IsInvalidName(name) {
+		w.noServer = fault.Quote(name) + " is under .invalid, so has no address (RFC 6761); a browser is reached only over its own connection"
+		return nil, true
+	}
 	if w.lookups++; w.stopped || w.lookups > maxLookups || ctx.Err() != nil {
 		w.failure = cmp.Or(w.failure, ctx.Err(), errTooManyLookups)
-		return nil
+		return nil, false
 	}
-	if deadline, ok := ctx.Deadline(); ok {
+	if deadline, ok := ctx.Deadline(); ok && more {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, time.Until(deadline)/2)
 		defer cancel()
 	}
-	// Package net returns the good records along with an error for the bad.
-	records, err := query(ctx)
-	if err != nil && !isNoRecords(err) {
-		w.failure = cmp.Or(w.failure, fault.Clipped(err))
-		w.stopped = !w.yield(Target[T]{}, w.lookupFailed(fault.Clipped(err)))
+	records, err := query(ctx, rooted(name))
+	if err == nil || isNoRecords(err) {
+		return records, true
 	}
-	return records
+	w.yielded = fault.Clipped(err)
+	w.failure = cmp.Or(w.failure, w.yielded)
+	w.stopped = !w.yield(Target[T]{}, w.lookupFailed(w.yielded))
+	return records, false
 }
 
 var errTooManyLookups = fmt.Errorf("%w: the records call for more than %d lookups", fault.ErrTooLarge, maxLookups)
@@ -196,19 +256,22 @@ func (w *walk[T]) lookupFailed(cause error) error {
 	return fmt.Errorf("%w for %s: %w", fault.ErrLookupFailed, fault.Quote(w.Domain), cause)
 }
 
+// outcome is the error that ends the walk, or nil if there is no more to say.
 func (w *walk[T]) outcome(ctx context.Context) error {
-	why := "it has no usable address"
 	switch {
 	case errors.Is(ctx.Err(), context.Canceled):
 		return w.lookupFailed(ctx.Err())
-	case len(w.seen) > 0:
+	case len(w.seen) > 0, w.yielded != nil && errors.Is(w.failure, w.yielded):
 		return nil
 	case w.failure != nil:
 		return w.lookupFailed(w.failure)
-	case w.declined:
-		why = `an SRV target of "." says that there is no such service`
-	case w.Network != "ip":
+	}
+	why := "it has no usable address"
+	if w.Network != "ip" {
 		why += " of Locator.Family, " + strings.ToUpper(w.Network)
 	}
-	return fmt.Errorf("%w for %s: %s", fault.ErrNoSIPServer, fault.Quote(w.Domain), why)
+	if addrs, asked := w.addresses[w.Host.Text+"."]; asked && len(addrs) == 0 {
+		why += "; search domains are not applied to a name with a dot, so write it in full"
+	}
+	return fmt.Errorf("%w for %s: %s", fault.ErrNoSIPServer, fault.Quote(w.Domain), cmp.Or(w.noServer, why))
 }
