@@ -10,8 +10,9 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/adapters/sipdns"
 	"github.com/siptrust/siptrust/internal/testbed/testdns"
-	"github.com/siptrust/siptrust/interop/naptr"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 // The records of RFC 6157's Appendix A, on loopback, with NAPTR and TLS added.
@@ -21,6 +22,7 @@ no-hosts
 bind-interfaces
 listen-address=127.0.0.1
 local=/test/
+local-ttl=600
 naptr-record=a.test,20,1,s,SIP+D2U,,_sip._udp.a.test
 naptr-record=a.test,10,1,s,SIPS+D2T,,_sips._tcp.hosted.test
 naptr-record=a.test,5,1,s,SIP+D2S,,_sip._sctp.a.test
@@ -41,11 +43,12 @@ func TestDnsmasq(t *testing.T) {
 	for i := range 30 { // too many for one datagram
 		config = fmt.Appendf(config, "naptr-record=big.test,2,%d,s,E2U+other,,_other._tcp.big.test\n", i)
 	}
-	start(t, exec.Command(path, "--no-daemon", fmt.Sprint("--port=", port), "--conf-file="+write(t, t.TempDir(), "conf", config)))
+	process := exec.Command(path, "--no-daemon", fmt.Sprint("--port=", port), "--conf-file="+write(t, t.TempDir(), "conf", config))
+	start(t, process)
 	server := fmt.Sprint("127.0.0.1:", port)
 	awaitTCP(t, server)
 	plain := testdns.Resolver(server)
-	withNAPTR := naptr.Resolver{Resolver: plain, Server: server}
+	withNAPTR := testpki.Must(sipdns.New(sipdns.Config{Servers: []string{server}}))
 
 	for _, tt := range []struct {
 		name, uri string
@@ -74,4 +77,9 @@ func TestDnsmasq(t *testing.T) {
 			assert.Equal(t, tt.want, strings.Join(got, ", "))
 		})
 	}
+
+	require.NoError(t, process.Process.Kill())
+	targets, err := siptrust.Locator{Resolver: withNAPTR, Family: siptrust.IP4}.Locate(t.Context(), "sip:a.test")
+	require.NoError(t, err, "a warm lookup needs no server")
+	assert.Len(t, targets, 3)
 }

@@ -9,12 +9,15 @@ import (
 	"net"
 	"net/netip"
 	"net/textproto"
+	"net/url"
 	"os/exec"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/gobwas/ws"
+	"github.com/gobwas/ws/wsutil"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -30,13 +33,20 @@ dns=no
 rev_dns=no
 auto_aliases=no
 enable_tls=yes
+tcp_accept_no_cl=yes
 %s
 loadmodule "tls.so"
 loadmodule "tm.so"
 loadmodule "sl.so"
 loadmodule "pv.so"
 loadmodule "rr.so"
+loadmodule "xhttp.so"
+loadmodule "websocket.so"
 modparam("tls", "config", "%s")
+
+event_route[xhttp:request] {
+	ws_handle_handshake();
+}
 
 request_route {
 	if ($rU == "whoami") {
@@ -66,12 +76,13 @@ type kamailio struct {
 	ca     *testpki.Cert
 	policy siptrust.Policy
 	v4, v6 [3]siptrust.Side // by transport
+	web    []siptrust.Side  // WS and WSS, which share the ports of TCP and TLS
 	log    *output
 }
 
 func startKamailio(t *testing.T) *kamailio {
 	t.Helper()
-	const packages = "kamailio, kamailio-tls-modules"
+	const packages = "kamailio, kamailio-tls-modules, kamailio-websocket-modules"
 	path, dir := program(t, "kamailio", packages), t.TempDir()
 	k := &kamailio{ca: testpki.NewRoot("CA")}
 	k.policy.Roots = k.ca.Pool()
@@ -84,6 +95,8 @@ func startKamailio(t *testing.T) *kamailio {
 			fmt.Fprintf(&listen, "listen=%s:%s\n", strings.ToLower(sides[i].Transport.String()), address(sides[i]))
 		}
 	}
+	k.web = slices.Clone(k.v4[siptrust.TCP:])
+	k.web[0].Transport, k.web[1].Transport = siptrust.WS, siptrust.WSS
 	var profiles []byte
 	for _, role := range []string{"server", "client"} {
 		profiles = fmt.Appendf(profiles, kamailioTLSProfile, role,
@@ -105,16 +118,30 @@ func (k *kamailio) send(t *testing.T, to siptrust.Side, uri string) net.Conn {
 	t.Helper()
 	var conn net.Conn
 	var err error
-	if to.Transport == siptrust.TLS {
+	switch to.Transport {
+	case siptrust.TLS, siptrust.WSS:
 		conn, err = tls.Dial("tcp", address(to), testpki.Must(k.policy.ClientConfig("kamailio.test", k.ca.Leaf("URI:sip:a.test").Config())))
-	} else {
-		conn, err = net.Dial(strings.ToLower(to.Transport.String()), address(to))
+	case siptrust.UDP:
+		conn, err = net.Dial("udp", address(to))
+	default:
+		conn, err = net.Dial("tcp", address(to))
 	}
 	require.NoError(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
+	if to.Transport >= siptrust.WS {
+		_, _, err := ws.Dialer{Protocols: []string{"sip"}}.Upgrade(conn, &url.URL{Host: address(to), Path: "/"})
+		require.NoError(t, err)
+		require.NoError(t, sendRequest(framed{conn}, to.Transport, uri))
+		return conn
+	}
 	require.NoError(t, sendRequest(conn, to.Transport, uri))
 	return conn
 }
+
+// framed sends each write as a WebSocket message.
+type framed struct{ net.Conn }
+
+func (f framed) Write(p []byte) (int, error) { return len(p), wsutil.WriteClientText(f.Conn, p) }
 
 func sendRequest(conn net.Conn, transport siptrust.Transport, uri string) error {
 	_ = conn.SetDeadline(time.Now().Add(patience)) // a closed connection fails below
@@ -215,14 +242,15 @@ func TestKamailioAsTLSClient(t *testing.T) {
 func TestKamailioRecordRoute(t *testing.T) {
 	k := startKamailio(t)
 	config := k.serverConfig(k.ca.Leaf("URI:sip:b.test"), "kamailio.test")
+	locator := siptrust.Locator{Transports: []siptrust.Transport{siptrust.UDP, siptrust.TCP, siptrust.TLS, siptrust.WS, siptrust.WSS}}
 	// The two differ in parameters that lead nowhere, such as r2.
 	leadsTo := func(entries []string) (targets []siptrust.Target) {
 		for _, entry := range entries {
-			targets = append(targets, testpki.Must(siptrust.Locator{}.Locate(t.Context(), entry))...)
+			targets = append(targets, testpki.Must(locator.Locate(t.Context(), entry))...)
 		}
 		return targets
 	}
-	for _, in := range k.v4 {
+	for _, in := range slices.Concat(k.v4[:], k.web) {
 		for _, out := range k.v6 {
 			t.Run(fmt.Sprint(in.Transport, " to ", out.Transport), func(t *testing.T) {
 				_, header, err := readMessage(k.relay(t, in, out.Transport, config))
@@ -233,12 +261,17 @@ func TestKamailioRecordRoute(t *testing.T) {
 				for _, style := range []siptrust.TLSRouteStyle{siptrust.TLSRouteSIPS, siptrust.TLSRouteTransportParam} {
 					ours, err := siptrust.Relay{In: in, Out: out, TLSStyle: style}.RecordRoute()
 					require.NoError(t, err)
-					assert.Equal(t, leadsTo(theirs), leadsTo(ours), "%v and %v", theirs, ours)
+					want := leadsTo(theirs)
+					if in.Transport == siptrust.WSS { // which Kamailio writes as it does WS, unless the request is for sips:
+						assert.Equal(t, siptrust.WS, want[1].Transport)
+						want[1].Transport = siptrust.WSS
+					}
+					assert.Equal(t, want, leadsTo(ours), "%v and %v", theirs, ours)
 				}
 
 				route, err := siptrust.UACRouteSet(header["Record-Route"])
 				require.NoError(t, err)
-				rest, dropped, err := siptrust.DropOwnRoutes(route, slices.Concat(k.v4[:], k.v6[:])...)
+				rest, dropped, err := siptrust.DropOwnRoutes(route, slices.Concat(k.v4[:], k.v6[:], k.web)...)
 				require.NoError(t, err)
 				assert.Empty(t, rest)
 				assert.Equal(t, []siptrust.Side{in, out}, dropped)
