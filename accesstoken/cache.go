@@ -21,7 +21,7 @@ const (
 type digest [sha256.Size]byte
 
 func digestOf(token string) digest {
-	return sha256.Sum256(append(make([]byte, 0, 2048), token...)) // on the stack, for most tokens
+	return sha256.Sum256(append(make([]byte, 0, 1024), token...)) // on the stack, for most tokens
 }
 
 // An accepted is what is kept of a token that has passed. It never changes.
