@@ -1,10 +1,14 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"log"
+	"net"
 	"net/netip"
+	"time"
 
+	"github.com/emiago/sipgo"
 	"github.com/emiago/sipgo/sip"
 
 	"github.com/siptrust/siptrust"
@@ -13,11 +17,18 @@ import (
 // Where a TURN server would give an IPv6-only peer an IPv4 address.
 var mediaRelay = netip.MustParseAddr("192.0.2.7")
 
-// A callee is bob@b.test, who has only IPv6.
+// A callee is bob@b.test, who has only IPv6. It uses sipgo's own dialog helpers.
 type callee struct {
 	*node
-	acked chan struct{}
-	log   *log.Logger
+	dialogs *sipgo.DialogServerCache
+	ended   chan error
+	log     *log.Logger
+}
+
+func (c *callee) start(listener net.Listener) {
+	c.dialogs = sipgo.NewDialogServerCache(c.client, sip.ContactHeader{Address: sip.Uri{Scheme: "sips", User: "bob", Host: "b.test"}})
+	c.server.OnNoRoute(c.handle)
+	c.serve(listener)
 }
 
 func (c *callee) handle(req *sip.Request, tx sip.ServerTransaction) {
@@ -30,26 +41,34 @@ func (c *callee) handle(req *sip.Request, tx sip.ServerTransaction) {
 	c.log.Printf("callee: %s from %v", req.Method, peer.Identities[0])
 	switch {
 	case req.IsInvite():
-		c.answer(req, tx)
+		c.ended <- c.answer(req, tx)
 	case req.IsAck():
-		c.acked <- struct{}{}
+		if err := c.dialogs.ReadAck(req, tx); err != nil {
+			c.log.Printf("callee: %v", err)
+		}
 	default:
-		respond(tx, req, 200, "OK")
+		respond(tx, req, 405, "Method Not Allowed")
 	}
 }
 
-func (c *callee) answer(req *sip.Request, tx sip.ServerTransaction) {
-	route, errRoute := siptrust.UASRouteSet(Values(req, "Record-Route"))
-	body, errBody := c.answerSDP(req.Body())
-	if err := errors.Join(errRoute, errBody); err != nil {
-		c.log.Printf("callee: %v", err)
+// answer hangs up as soon as it has the ACK.
+func (c *callee) answer(req *sip.Request, tx sip.ServerTransaction) error {
+	body, err := c.answerSDP(req.Body())
+	if err != nil {
 		respond(tx, req, 488, "Not Acceptable Here")
-		return
+		return err
 	}
-	c.log.Printf("callee: route set %v", route)
-	res := sip.NewSDPResponseFromRequest(req, body)
-	res.AppendHeader(&sip.ContactHeader{Address: sip.Uri{Scheme: "sips", User: "bob", Host: "b.test"}})
-	send(tx, res)
+	dialog, err := c.dialogs.ReadInvite(req, tx)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = dialog.Close() }()
+	if err := dialog.RespondSDP(body); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), 30*time.Second)
+	defer cancel()
+	return dialog.Bye(ctx)
 }
 
 func (c *callee) answerSDP(offer []byte) ([]byte, error) {

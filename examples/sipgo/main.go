@@ -1,6 +1,7 @@
 // Sipgo runs siptrust inside the sipgo stack, on loopback. An IPv4 phone finds
 // its server and registers with a Bearer token. Then it calls, through a
-// dual-stack proxy and over mutual TLS, an IPv6 peer in another domain.
+// dual-stack proxy and over mutual TLS, an IPv6 peer in another domain, who
+// hangs up. The BYE reaches the phone, which does not listen, over its own connection.
 package main
 
 import (
@@ -13,10 +14,13 @@ import (
 	"os"
 	"time"
 
+	"github.com/emiago/sipgo"
 	"github.com/emiago/sipgo/sip"
 
 	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/accesstoken"
+	"github.com/siptrust/siptrust/adapters/sipdns"
+	"github.com/siptrust/siptrust/adapters/sipgotrust"
 	"github.com/siptrust/siptrust/internal/testbed/testauth"
 	"github.com/siptrust/siptrust/internal/testbed/testdns"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
@@ -25,13 +29,13 @@ import (
 func main() {
 	// sipgo warns of each connection that is still open when it is closed.
 	sip.SetDefaultLogger(slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError})))
-	if err := run(os.Stdout, func(string) tap { return func(sip.TransportReadProps, []byte) {} }); err != nil {
+	if err := run(os.Stdout, nil); err != nil {
 		log.Fatal(err)
 	}
 }
 
-// run plays the call. tapOf gives the tap for "phone", "proxy" and "callee".
-func run(out io.Writer, tapOf func(node string) tap) error {
+// run plays the call. options are for the user agents "phone", "proxy" and "callee".
+func run(out io.Writer, options map[string][]sipgo.UserAgentOption) error {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	defer cancel()
 	logger := log.New(out, "", 0)
@@ -46,7 +50,7 @@ func run(out io.Writer, tapOf func(node string) tap) error {
 		listeners[i] = listener
 	}
 	proxy4, proxy6, callee6 := listeners[0], listeners[1], listeners[2]
-	resolver, stopDNS, err := testdns.Serve(testdns.Zone{
+	dns, stopDNS, err := testdns.Listen(testdns.Zone{
 		"_sips._tcp.a.test.": {SRV: []net.SRV{
 			{Target: "v6.a.test.", Port: addrOf(proxy6).Port()}, {Target: "v4.a.test.", Port: addrOf(proxy4).Port(), Priority: 1}}},
 		"_sips._tcp.b.test.": {SRV: []net.SRV{{Target: "host.b.test.", Port: addrOf(callee6).Port()}}},
@@ -58,50 +62,67 @@ func run(out io.Writer, tapOf func(node string) tap) error {
 		return err
 	}
 	defer stopDNS()
+	resolver, err := sipdns.New(sipdns.Config{Servers: []string{dns}})
+	if err != nil {
+		return err
+	}
 	authz := testauth.New()
 	defer authz.Close()
 	authz.Subject = alice.String()
 
 	ca := testpki.NewRoot("Throwaway CA")
 	proxyCert := ca.Leaf("URI:sip:a.test", "URI:sip:v4.a.test", "URI:sip:v6.a.test")
-	policy := siptrust.Policy{Roots: ca.Pool(), Cache: siptrust.NewChainCache(100)}
+	policy := siptrust.Policy{Roots: ca.Pool()}
 	forPhones := policy
 	forPhones.AllowAnonymousClients = true // they prove themselves by token
 
+	onlyA, err := siptrust.AllowDomains("a.test")
+	if err != nil {
+		return err
+	}
 	nodes := map[string]*node{}
-	for name, glue := range map[string]*Glue{
+	for name, config := range map[string]sipgotrust.Config{
 		"phone":  {Policy: policy, Locator: siptrust.Locator{Family: siptrust.IP4}},
 		"proxy":  {Policy: forPhones, TLS: proxyCert.Config()},
-		"callee": {Policy: policy, TLS: ca.Leaf("URI:sip:b.test").Config()},
+		"callee": {Policy: policy, TLS: ca.Leaf("URI:sip:b.test").Config(), Allow: onlyA},
 	} {
-		if nodes[name], err = newNode(glue, resolver, tapOf(name)); err != nil {
+		config.Locator.Resolver = resolver
+		if nodes[name], err = newNode(config, options[name]...); err != nil {
 			return err
 		}
-		defer func() { _ = glue.Close() }()
+		defer func() { _ = nodes[name].Close() }()
 	}
 
 	side := func(name string, listener net.Listener) siptrust.Side {
 		addr := addrOf(listener)
 		return siptrust.Side{Addr: addr.Addr(), Port: addr.Port(), Name: name, Transport: siptrust.TLS, Certificate: proxyCert.Certificate}
 	}
-	p := &proxy{node: nodes["proxy"], relay: siptrust.Relay{In: side("v4.a.test", proxy4), Out: side("v6.a.test", proxy6)}, log: logger}
+	p := &proxy{node: nodes["proxy"], relay: siptrust.Relay{In: side("v4.a.test", proxy4), Out: side("v6.a.test", proxy6)}, log: logger,
+		phones: map[string]sipgotrust.Flow{}}
 	if err := p.start(ctx, authz, proxy4, proxy6); err != nil {
 		return err
 	}
-	bob := &callee{nodes["callee"], make(chan struct{}, 1), logger}
-	if err := bob.start(callee6); err != nil {
-		return err
-	}
+	bob := &callee{node: nodes["callee"], ended: make(chan error, 1), log: logger}
+	bob.start(callee6)
 
 	trusted, err := siptrust.NewTrustedServers(authz.URL)
 	if err != nil {
 		return err
 	}
-	caller := &phone{nodes["phone"], siptrust.ChallengeChooser{Trusted: trusted}, authz.Client(), logger}
+	caller := &phone{node: nodes["phone"], chooser: siptrust.ChallengeChooser{Trusted: trusted}, https: authz.Client(), log: logger}
+	caller.server.OnBye(caller.hungUp)
 	if err := caller.register(ctx); err != nil {
 		return err
 	}
-	return caller.call(ctx, sip.Uri{Scheme: "sips", User: "bob", Host: "b.test"}, bob.acked)
+	if err := caller.call(ctx, sip.Uri{Scheme: "sips", User: "bob", Host: "b.test"}); err != nil {
+		return err
+	}
+	select {
+	case err := <-bob.ended:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 func (p *proxy) start(ctx context.Context, authz *testauth.Server, listeners ...net.Listener) error {
@@ -117,23 +138,24 @@ func (p *proxy) start(ctx context.Context, authz *testauth.Server, listeners ...
 		return err
 	}
 	config := siptrust.GuardConfig{Realm: "a.test", AuthzServer: metadata.Issuer, Scopes: []string{"register"}, Validator: validator}
-	if p.registrar, err = siptrust.NewGuard(config); err != nil {
-		return err
-	}
-	config.Role, config.Scopes = siptrust.RoleProxy, []string{"call"}
-	if p.gate, err = siptrust.NewGuard(config); err != nil {
-		return err
-	}
-	p.server.OnRegister(p.register)
-	p.server.OnNoRoute(p.forward)
-	return p.serve(siptrust.AllowAny(), listeners...)
-}
-
-func (c *callee) start(listener net.Listener) error {
-	allowed, err := siptrust.AllowDomains("a.test")
+	registrar, err := siptrust.NewGuard(config)
 	if err != nil {
 		return err
 	}
-	c.server.OnNoRoute(c.handle)
-	return c.serve(allowed, listener)
+	config.Role, config.Scopes = siptrust.RoleProxy, []string{"call"}
+	gate, err := siptrust.NewGuard(config)
+	if err != nil {
+		return err
+	}
+	p.server.OnRegister(sipgotrust.Protect(registrar, p.register))
+	fromPhone := sipgotrust.Protect(gate, p.fromPhone)
+	p.server.OnNoRoute(func(req *sip.Request, tx sip.ServerTransaction) {
+		if peer, err := p.Peer(tx); err == nil {
+			p.fromDomain(req, tx, peer)
+		} else {
+			fromPhone(req, tx)
+		}
+	})
+	p.serve(listeners...)
+	return nil
 }

@@ -10,6 +10,7 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/emiago/sipgo"
 	"github.com/emiago/sipgo/sip"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -29,7 +30,7 @@ type arrival struct {
 	at sip.TransportReadProps
 }
 
-func (w *wire) tap(at sip.TransportReadProps, data []byte) {
+func (w *wire) tap(at sip.TransportReadProps, data []byte) ([]byte, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.streams == nil {
@@ -41,6 +42,7 @@ func (w *wire) tap(at sip.TransportReadProps, data []byte) {
 	}
 	// A message that does not parse is missing from what the tests compare.
 	_ = w.streams[key].ParseSIPStream(data, func(msg sip.Message) { w.messages = append(w.messages, arrival{msg, at}) })
+	return data, nil
 }
 
 // read returns the messages, with their methods or "status method".
@@ -69,14 +71,18 @@ func TestCall(t *testing.T) {
 		t.Skip("no IPv6 on loopback:", err)
 	}
 	wires := map[string]*wire{"phone": {}, "proxy": {}, "callee": {}}
-	require.NoError(t, run(io.Discard, func(node string) tap { return wires[node].tap }))
+	options := map[string][]sipgo.UserAgentOption{}
+	for name, w := range wires {
+		options[name] = append(options[name], sipgo.WithUserAgentTransportLayerOptions(sip.WithTransportLayerReadFilter(w.tap)))
+	}
+	require.NoError(t, run(io.Discard, options))
 
 	phone, names := wires["phone"].read()
-	require.Equal(t, []string{"401 REGISTER", "200 REGISTER", "407 INVITE", "200 INVITE", "200 BYE"}, names)
+	require.Equal(t, []string{"401 REGISTER", "200 REGISTER", "407 INVITE", "200 INVITE", "BYE"}, names)
 	proxy, names := wires["proxy"].read()
 	require.Equal(t, []string{"REGISTER", "REGISTER", "INVITE", "INVITE", "200 INVITE", "ACK", "BYE", "200 BYE"}, names)
 	callee, names := wires["callee"].read()
-	require.Equal(t, []string{"INVITE", "ACK", "BYE"}, names)
+	require.Equal(t, []string{"INVITE", "ACK", "200 BYE"}, names)
 
 	for _, m := range phone {
 		assert.Regexp(t, `^TLS 127\.0\.0\.1:`, fmt.Sprint(m.at.Transport, " ", m.at.RemoteAddr))
@@ -84,20 +90,20 @@ func TestCall(t *testing.T) {
 	for _, m := range callee {
 		assert.Regexp(t, `^TLS \[::1\]:`, fmt.Sprint(m.at.Transport, " ", m.at.RemoteAddr))
 		assert.NotContains(t, m.String(), "Bearer")
-		assert.Empty(t, Values(m, "Route"))
+		assert.Empty(t, values(m, "Route"))
 	}
 
-	assert.Regexp(t, `^Bearer realm="a.test", scope="register", authz_server="https://127.0.0.1:\d+"$`, Values(phone[0], "WWW-Authenticate")[0])
-	assert.Empty(t, Values(proxy[0], "Authorization"))
-	credentials, err := siptrust.ParseCredentials(Values(proxy[1], "Authorization")[0])
+	assert.Regexp(t, `^Bearer realm="a.test", scope="register", authz_server="https://127.0.0.1:\d+"$`, values(phone[0], "WWW-Authenticate")[0])
+	assert.Empty(t, values(proxy[0], "Authorization"))
+	credentials, err := siptrust.ParseCredentials(values(proxy[1], "Authorization")[0])
 	require.NoError(t, err)
 	assert.Len(t, strings.Split(credentials.Token, "."), 5, "an encrypted JWT")
 
-	recorded := Values(callee[0], "Record-Route")
+	recorded := values(callee[0], "Record-Route")
 	assert.Regexp(t, `^<sips:v6.a.test:\d+;lr> <sips:v4.a.test:\d+;lr>$`, strings.Join(recorded, " "))
-	assert.Equal(t, recorded, Values(phone[3], "Record-Route"))
+	assert.Equal(t, recorded, values(phone[3], "Record-Route"))
+	assert.Equal(t, recorded, values(proxy[6], "Route"))
 	slices.Reverse(recorded)
-	assert.Equal(t, recorded, Values(proxy[5], "Route"))
-	assert.Equal(t, recorded, Values(proxy[6], "Route"))
+	assert.Equal(t, recorded, values(proxy[5], "Route"))
 	assert.Contains(t, string(phone[3].Body()), "c=IN IP4 192.0.2.7\r\n")
 }

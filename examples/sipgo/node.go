@@ -1,7 +1,7 @@
 package main
 
 import (
-	"crypto/tls"
+	"errors"
 	"fmt"
 	"log"
 	"net"
@@ -11,64 +11,60 @@ import (
 	"github.com/emiago/sipgo/sip"
 
 	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/adapters/sipgotrust"
 )
 
-// A node is one sipgo user agent, with the glue.
+// A node is an Agent, with a client and a server on it.
 type node struct {
-	*Glue
+	*sipgotrust.Agent
 	client *sipgo.Client
 	server *sipgo.Server
 }
 
-// A tap sees the bytes that a node reads, after TLS.
-type tap func(at sip.TransportReadProps, data []byte)
-
-func newNode(glue *Glue, resolver *net.Resolver, tap tap) (n *node, err error) {
-	n = &node{Glue: glue}
-	glue.Locator.Resolver = resolver
-	glue.UA, err = sipgo.NewUA(NoOwnTLS, sipgo.WithUserAgentDNSResolver(resolver),
-		sipgo.WithUserAgentTransportLayerOptions(sip.WithTransportLayerReadFilter(
-			func(at sip.TransportReadProps, data []byte) ([]byte, error) { tap(at, data); return data, nil })))
+func newNode(config sipgotrust.Config, options ...sipgo.UserAgentOption) (*node, error) {
+	agent, err := sipgotrust.New(config, options...)
 	if err != nil {
 		return nil, err
 	}
-	if n.client, err = sipgo.NewClient(glue.UA); err != nil {
-		return nil, err
+	client, errClient := agent.NewClient()
+	server, errServer := sipgo.NewServer(agent.UA())
+	if err := errors.Join(errClient, errServer); err != nil {
+		return nil, errors.Join(err, agent.Close())
 	}
-	n.client.TxRequester = glue
-	n.server, err = sipgo.NewServer(glue.UA)
-	return n, err
+	return &node{agent, client, server}, nil
 }
 
-// serve answers TLS on the listeners until they are closed.
-func (n *node) serve(authorize siptrust.Authorizer, listeners ...net.Listener) error {
-	config, err := n.Policy.ServerConfig(authorize, n.TLS)
-	if err != nil {
-		return err
+// serve answers TLS on the listeners until the node is closed.
+func (n *node) serve(listeners ...net.Listener) {
+	for _, inner := range listeners {
+		listener := n.Listener(inner)
+		go func() {
+			if err := n.server.ServeTLS(listener); !errors.Is(err, net.ErrClosed) {
+				log.Printf("serving %v: %v", listener.Addr(), err)
+			}
+		}()
 	}
-	for _, listener := range listeners {
-		go func() { _ = n.server.ServeTLS(tls.NewListener(listener, config)) }()
-	}
-	return nil
 }
 
 func addrOf(listener net.Listener) netip.AddrPort { return listener.Addr().(*net.TCPAddr).AddrPort() }
 
-func respond(tx sip.ServerTransaction, req *sip.Request, status int, reason string, headers ...sip.Header) {
-	if req.IsAck() {
-		return
+func respond(tx sip.ServerTransaction, req *sip.Request, status int, reason string) {
+	if !req.IsAck() {
+		send(tx, sip.NewResponseFromRequest(req, status, reason, nil))
 	}
-	res := sip.NewResponseFromRequest(req, status, reason, nil)
-	for _, header := range headers {
-		res.AppendHeader(header)
-	}
-	send(tx, res)
 }
 
 func send(tx sip.ServerTransaction, res *sip.Response) {
 	if err := tx.Respond(res); err != nil {
 		log.Printf("sending %s: %v", res.StartLine(), err)
 	}
+}
+
+func values(msg sip.Message, name string) (texts []string) {
+	for _, header := range msg.GetHeaders(name) {
+		texts = append(texts, header.Value())
+	}
+	return texts
 }
 
 // setHeaders replaces every header of one name.
