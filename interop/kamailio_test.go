@@ -40,6 +40,8 @@ loadmodule "tm.so"
 loadmodule "sl.so"
 loadmodule "pv.so"
 loadmodule "rr.so"
+loadmodule "textops.so"
+loadmodule "siputils.so"
 loadmodule "xhttp.so"
 loadmodule "websocket.so"
 modparam("tls", "config", "%s")
@@ -53,7 +55,20 @@ request_route {
 		sl_send_reply("200", "$tls_peer_san_uri");
 		exit;
 	}
-	record_route();
+	if ($rU == "busy-at-" + $Rp) {
+		sl_send_reply("503", "Service Unavailable");
+		exit;
+	}
+	if ($rU =~ "^busy-at") {
+		sl_send_reply("200", "$Rp");
+		exit;
+	}
+	if (has_totag()) {
+		loose_route();
+	} else {
+		remove_hf("Route");
+		record_route();
+	}
 	if (!t_relay()) {
 		sl_reply_error();
 	}
@@ -80,11 +95,13 @@ type kamailio struct {
 	log    *output
 }
 
-func startKamailio(t *testing.T) *kamailio {
+func startKamailio(t *testing.T) *kamailio { return startKamailioUnder(t, testpki.NewRoot("CA")) }
+
+func startKamailioUnder(t *testing.T, ca *testpki.Cert) *kamailio {
 	t.Helper()
 	const packages = "kamailio, kamailio-tls-modules, kamailio-websocket-modules"
 	path, dir := program(t, "kamailio", packages), t.TempDir()
-	k := &kamailio{ca: testpki.NewRoot("CA")}
+	k := &kamailio{ca: ca}
 	k.policy.Roots = k.ca.Pool()
 	cert := k.ca.Leaf("URI:sip:kamailio.test", "URI:sip:127.0.0.1", "URI:sip:[::1]")
 
@@ -210,12 +227,7 @@ func TestKamailioAsTLSServer(t *testing.T) {
 	untrusted.MaxVersion = tls.VersionTLS12 // so that the handshake itself reports it
 	_, err = tls.Dial("tcp", address(side), testpki.Must(k.policy.ClientConfig("kamailio.test", untrusted)))
 	require.Error(t, err, "Kamailio refuses us")
-	k.awaitLog(t, "certificate verify failed")
-}
-
-func (k *kamailio) awaitLog(t *testing.T, text string) {
-	t.Helper()
-	require.Eventually(t, func() bool { return strings.Contains(k.log.String(), text) }, patience, 20*time.Millisecond)
+	k.log.await(t, "certificate verify failed")
 }
 
 func TestKamailioAsTLSClient(t *testing.T) {
@@ -236,7 +248,7 @@ func TestKamailioAsTLSClient(t *testing.T) {
 	untrusted := testpki.NewRoot("Another CA").Leaf("URI:sip:b.test")
 	_, _, err = readMessage(k.relay(t, from, siptrust.TLS, k.serverConfig(untrusted, "kamailio.test")))
 	require.Error(t, err, "Kamailio refuses us")
-	k.awaitLog(t, "certificate verify failed")
+	k.log.await(t, "certificate verify failed")
 }
 
 func TestKamailioRecordRoute(t *testing.T) {

@@ -41,8 +41,8 @@ type provider struct {
 
 func newProvider(t *testing.T) provider {
 	t.Helper()
-	if _, err := os.Stat("testdata/oidc/node_modules/oidc-provider"); err != nil {
-		missing(t, "oidc-provider (run npm ci in interop/testdata/oidc)")
+	if _, err := os.Stat("testdata/node/node_modules/oidc-provider"); err != nil {
+		missing(t, "oidc-provider (run npm ci in interop/testdata/node)")
 	}
 	ca := testpki.NewRoot("CA")
 	cert := ca.Leaf("IP:127.0.0.1", "CN:provider")
@@ -66,7 +66,7 @@ func (p provider) start(t *testing.T, keys ...*rsa.PrivateKey) {
 		set.Keys = append(set.Keys, jose.JSONWebKey{Key: key})
 	}
 	write(t, p.dir, "jwks.json", testpki.Must(json.Marshal(set)))
-	start(t, exec.Command(program(t, "node", "nodejs, npm"), "testdata/oidc/server.js", p.port, p.dir))
+	start(t, exec.Command(program(t, "node", "nodejs, npm"), "testdata/node/provider.js", p.port, p.dir))
 	awaitTCP(t, "127.0.0.1:"+p.port)
 }
 

@@ -1,4 +1,4 @@
-// An oidc-provider for the interop tests: node server.js PORT DIR.
+// An oidc-provider for the interop tests: node provider.js PORT DIR.
 // DIR holds cert.pem and key.pem for https, the public keys ec.pem and rsa.pem,
 // and jwks.json with the private signing keys, of which the first signs.
 import { createPublicKey, randomUUID } from 'node:crypto';
