@@ -68,6 +68,11 @@ linters:
             - github.com/siptrust/siptrust/internal/fault
             - github.com/siptrust/siptrust/internal/syntax
             - github.com/go-jose/go-jose/v4
+        # A program may join the adapters to any later root, so only its API will do.
+        adapters:
+          files: ["**/adapters/**/*.go", "!$test"]
+          deny:
+            - pkg: github.com/siptrust/siptrust/internal
     errcheck:
       # Nothing is buffered behind these, so a failed Close loses nothing.
       exclude-functions:
@@ -78,6 +83,7 @@ linters:
         - (*net.TCPListener).Close
         - (*crypto/tls.Conn).Close
         - (*os.File).Close
+        - (*github.com/siptrust/siptrust/adapters/sipgotrust.Agent).Close
         - fmt.Fprint
         - fmt.Fprintf
         - fmt.Fprintln

@@ -1,7 +1,8 @@
 // Package siptrust makes the trust decisions of a SIP stack: which domain a TLS
 // peer is (RFC 5922), whether a Bearer token will do (RFC 8898), and how a call
 // crosses between IPv4 and IPv6 (RFC 6157). It is not a SIP stack. It opens no
-// socket or file, and starts no goroutine.
+// socket or file, and starts no goroutine. With sipgo or diago, start from
+// [github.com/siptrust/siptrust/adapters/sipgotrust].
 //
 // # TLS
 //
@@ -46,7 +47,8 @@
 //
 // # Compatibility
 //
-// A program that is written against this package and accesstoken keeps working
-// with every later release. Structs may gain fields, so name the fields in your
-// literals. A wrong verdict may be corrected, and the text of errors may change.
+// A program that is written against this package, accesstoken, sipgotrust and
+// sipdns keeps working with every later release. Structs may gain fields, so name
+// the fields in your literals. A wrong verdict may be corrected, and the text of
+// errors may change.
 package siptrust
