@@ -1,6 +1,7 @@
 package sipgotrust
 
 import (
+	"context"
 	"fmt"
 	"net"
 	"sync"
@@ -16,14 +17,15 @@ import (
 // the same Via (RFC 3261, Section 9.1), though the caller knows only the first.
 // The methods take nil, which is any other request.
 type invite struct {
-	mu        sync.Mutex
-	via       *sip.ViaHeader
-	conn      string // its id
-	target    siptrust.Target
-	domains   []string
-	local     sip.Addr
-	cancelled bool
-	settled   atomic.Bool // a final response has come
+	mu         sync.Mutex
+	via        *sip.ViaHeader
+	conn       string // its id
+	target     siptrust.Target
+	domains    []string
+	local      sip.Addr
+	cancelled  bool
+	unanswered chan struct{} // open while an attempt after the first has had no response
+	settled    atomic.Bool   // a final response has come
 }
 
 func inviteKey(req *sip.Request) digest {
@@ -42,6 +44,9 @@ func (i *invite) send(at *attempt, via *sip.ViaHeader, p *plan, write func() err
 	}
 	err := write()
 	if err == nil {
+		if i.via != nil && i.unanswered == nil {
+			i.unanswered = make(chan struct{})
+		}
 		i.via, i.target, i.domains, i.local, i.conn = via, at.target, p.domains, p.local, ""
 		if at.conn != nil {
 			i.conn = at.conn.id
@@ -59,6 +64,18 @@ func (i *invite) isCancelled() bool {
 	return i.cancelled
 }
 
+func (i *invite) noteAnswer() {
+	if i == nil {
+		return
+	}
+	i.mu.Lock()
+	defer i.mu.Unlock()
+	if i.unanswered != nil {
+		close(i.unanswered)
+		i.unanswered = nil
+	}
+}
+
 func (i *invite) settle() {
 	if i != nil {
 		i.settled.Store(true)
@@ -74,6 +91,7 @@ func (t *transaction) watchInvite() {
 	table, key, i := t.agent.invites, inviteKey(t.request), t.invite
 	table.put(key, i)
 	t.OnTerminate(func(string, error) {
+		i.noteAnswer() // none will come
 		linger := sip.Timer_B
 		if i.settled.Load() {
 			linger = quarantine
@@ -86,18 +104,28 @@ func (t *transaction) watchInvite() {
 	})
 }
 
-// planCancel returns nil unless req cancels an INVITE that the Agent sent.
-func (a *Agent) planCancel(req *sip.Request) (*plan, *sip.ViaHeader) {
-	if !req.IsCancel() {
-		return nil, nil
+// inviteOf returns nil unless req cancels an INVITE that the Agent sent.
+func (a *Agent) inviteOf(req *sip.Request) (i *invite) {
+	if req.IsCancel() {
+		i, _ = a.invites.get(inviteKey(req))
 	}
-	i, ok := a.invites.get(inviteKey(req))
-	if !ok {
-		return nil, nil
-	}
+	return i
+}
+
+// cancel ends the failover, and returns the plan and the Via for a CANCEL. That must
+// wait for a response, and the one that the caller has seen may be an earlier server's.
+func (i *invite) cancel(ctx context.Context, a *Agent) (*plan, *sip.ViaHeader, error) {
 	i.mu.Lock()
-	defer i.mu.Unlock()
+	unanswered := i.unanswered
 	i.cancelled = true
+	i.mu.Unlock() // nothing below changes from now on
+	if unanswered != nil {
+		select {
+		case <-unanswered:
+		case <-ctx.Done():
+			return nil, nil, ctx.Err()
+		}
+	}
 	p := &plan{agent: a, domains: i.domains, local: i.local}
 	switch c := a.conns.open(i.conn); {
 	case c != nil:
@@ -110,28 +138,5 @@ func (a *Agent) planCancel(req *sip.Request) (*plan, *sip.ViaHeader) {
 	if isSecure(i.target.Transport) && i.target.Addr.IsValid() { // it was dialled, so can be again
 		p.hop = hop{uri: "sip:" + i.target.Addr.String(), transports: []siptrust.Transport{i.target.Transport}}
 	}
-	return p, i.via
-}
-
-// cancelAttempt sends the CANCEL for an INVITE that the caller no longer knows of.
-func (a *Agent) cancelAttempt(at *attempt) {
-	origin := at.tx.Origin()
-	req := sip.NewRequest(sip.CANCEL, origin.Recipient)
-	req.AppendHeader(origin.Via().Clone())
-	for _, name := range []string{"Route", "Max-Forwards", "From", "To", "Call-ID"} {
-		sip.CopyHeaders(name, origin, req)
-	}
-	req.AppendHeader(&sip.CSeqHeader{SeqNo: origin.CSeq().SeqNo, MethodName: sip.CANCEL})
-	req.SetBody(nil)
-	cancel, write, err := a.prepare(a.ctx, req, at.route, origin.Laddr)
-	if err != nil {
-		return
-	}
-	defer cancel.tx.Terminate()
-	if write() == nil {
-		select {
-		case <-cancel.tx.Responses():
-		case <-cancel.tx.Done():
-		}
-	}
+	return p, i.via, nil
 }

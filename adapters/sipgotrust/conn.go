@@ -50,6 +50,8 @@ type conn struct {
 
 	delivering atomic.Bool   // sipgo is between two reads, so may be passing on a message
 	heard      atomic.Uint64 // how many messages have come
+	deafAt     atomic.Uint64 // one more than that, when a request last went unanswered
+	pending    atomic.Int64  // client transactions
 	used       atomic.Int64  // when a request last went, in nanoseconds
 	batch      batch
 	watchdog   watchdog

@@ -51,7 +51,7 @@ func (a *Agent) connect(ctx context.Context, to place, domains []string) (c *con
 		for _, d := range dials {
 			select {
 			case <-d.done:
-				if d.conn != nil && d.conn.proves(domains) {
+				if d.conn != nil && !d.conn.isDeaf() && d.conn.proves(domains) {
 					return d.conn, waited, nil
 				}
 			default: // one for another domain may prove ours too, which is worth one wait

@@ -12,7 +12,7 @@ import (
 
 const (
 	maxDialogs      = 100_000
-	maxEarlyDialogs = 10_000
+	maxBriefDialogs = 10_000
 )
 
 // A digest stands for a Call-ID and two tags, whose length a peer chooses.
@@ -31,13 +31,21 @@ type leg struct {
 	conn      string // its id
 	transport siptrust.Transport
 	domain    string // that the peer first proved; empty for an anonymous one
+
+	// A dialog that passes a proxy twice has two legs under one key. This is then the
+	// one to the far end, and inner is what the other one's peer proved.
+	spiral bool
+	inner  string
+	cseq   uint32 // of the response that made it
+	vias   int
 }
 
 // dialogs holds the legs, by the Call-ID, From and To of the requests that take them.
-type dialogs struct{ confirmed, early *recent[digest, leg] }
+// The brief ones are early, or have ended and may yet carry a transfer's NOTIFY.
+type dialogs struct{ confirmed, brief *recent[digest, leg] }
 
 func newDialogs() dialogs {
-	return dialogs{newRecent[digest, leg](maxDialogs), newRecent[digest, leg](maxEarlyDialogs)}
+	return dialogs{newRecent[digest, leg](maxDialogs), newRecent[digest, leg](maxBriefDialogs)}
 }
 
 func inDialog(req *sip.Request) bool { return req.To() != nil && req.To().Params.Has("tag") }
@@ -58,7 +66,7 @@ func (d dialogs) find(req *sip.Request) (leg, bool) {
 	if l, ok := d.confirmed.get(key); ok {
 		return l, true
 	}
-	return d.early.get(key)
+	return d.brief.get(key)
 }
 
 type direction bool
@@ -78,41 +86,52 @@ func (a *Agent) noteResponse(res *sip.Response, c *conn, way direction, asked st
 }
 
 func (a *Agent) noteDialog(res *sip.Response, c *conn, way direction, asked string) {
-	cseq, status := res.CSeq(), res.StatusCode
 	from, to := tags(res)
 	if to == "" {
 		return
 	}
+	onward := digestOf(res.CallID(), from, to)
+	key, table := onward, a.dialogs.confirmed
 	if way == sent {
-		from, to = to, from
+		key = digestOf(res.CallID(), to, from)
 	}
-	key, d := digestOf(res.CallID(), from, to), a.dialogs
-	if !res.IsProvisional() {
-		d.early.delete(key)
-	}
-	if cseq.MethodName == sip.BYE {
-		if res.IsSuccess() || status == sip.StatusCallTransactionDoesNotExists && way == received {
-			d.confirmed.delete(key)
+	old, known := table.get(key)
+	switch {
+	case res.CSeq().MethodName == sip.BYE:
+		if known && (res.IsSuccess() || res.StatusCode == sip.StatusCallTransactionDoesNotExists) {
+			a.dialogs.brief.put(key, old)
+			table.delete(key)
 		}
 		return
+	case res.IsProvisional():
+		table = a.dialogs.brief
+		old, known = table.get(key)
+	default:
+		if a.dialogs.brief.delete(key); !res.IsSuccess() {
+			return
+		}
 	}
-	if status >= 300 {
+
+	l := leg{conn: c.id, transport: c.stream.Load().transport, domain: firstDomain(c, cmp.Or(asked, res.From().Address.Host)),
+		cseq: res.CSeq().SeqNo, vias: len(res.GetHeaders("Via"))}
+	again := l.cseq == old.cseq && l.vias < old.vias // the same response, nearer to the caller
+	switch {
+	case !known:
+	case again && way == received:
+		old.spiral, old.inner = true, l.domain
+		l = old
+	case again:
+		if ours, _ := table.get(onward); !ours.spiral { // which only our own requests can bring about
+			return
+		}
+		l.spiral, l.inner = true, old.domain
+	// A peer that has come back takes the dialog along, if it is the same peer.
+	case !old.spiral && (old.domain == "" && a.conns.open(old.conn) == nil || c.proves([]string{old.domain})):
+		l.domain = old.domain
+	default:
 		return
 	}
-	l := leg{conn: c.id, transport: c.stream.Load().transport}
-	old, known := d.confirmed.get(key)
-	switch {
-	case !known && res.IsProvisional():
-		l.domain = firstDomain(c, cmp.Or(asked, res.From().Address.Host))
-		d.early.put(key, l)
-	case !known:
-		l.domain = firstDomain(c, cmp.Or(asked, res.From().Address.Host))
-		d.confirmed.put(key, l)
-	// A peer that has come back takes the dialog along, if it is the same peer.
-	case res.IsSuccess() && (old.domain == "" && a.conns.open(old.conn) == nil || c.proves([]string{old.domain})):
-		l.domain = old.domain
-		d.confirmed.put(key, l)
-	}
+	table.put(key, l)
 }
 
 // firstDomain is the likely one if the peer proved it, and otherwise one that it did.

@@ -1,7 +1,9 @@
 package sipgotrust_test
 
 import (
+	"context"
 	"fmt"
+	"net"
 	"strings"
 	"testing"
 
@@ -11,6 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/adapters/sipgotrust"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 	"github.com/siptrust/siptrust/internal/testbed/verdict"
 )
@@ -141,13 +144,69 @@ func TestOnlyTheSamePeerTakesADialogAlong(t *testing.T) {
 	}
 }
 
-func TestEndedDialogIsForgotten(t *testing.T) {
+func TestEndedDialogLeavesTheTableButStillCarriesANotify(t *testing.T) {
+	t.Parallel()
+	alice, bob := newNode(t, nil), newCallee(t, "TLS", "sip:bob.invalid")
+	calling, called := alice.call(t, "TLS", "sip:alice.invalid", bob)
+	assert.Equal(t, 2, sipgotrust.Dialogs(alice.Agent)+sipgotrust.Dialogs(bob.Agent))
+	require.NoError(t, calling.Bye(t.Context()))
+	assert.Zero(t, sipgotrust.Dialogs(alice.Agent)+sipgotrust.Dialogs(bob.Agent))
+	require.NoError(t, errorOf(called.Do(t.Context(), request(sip.NOTIFY, "sip:alice.invalid", ""))))
+}
+
+func TestDialogHelpersKeepTheTransportThatWasLocated(t *testing.T) {
+	t.Parallel()
+	for transport, service := range map[string]string{"TLS": "sips tcp", "TCP": "sip tcp"} {
+		server, client := newNode(t, certFor("b.test")), newNode(t, nil)
+		server.serveOn(transport, map[string]net.Listener{"TLS": server.Agent.Listener(newLine(t)), "TCP": server.line}[transport])
+		eventually(t, func() bool { return len(server.UA().TransportLayer().ListenPorts(transport)) > 0 })
+		client.zone.set(service, uint16(server.UA().TransportLayer().ListenPorts(transport)[0]))
+		client.zone.set("sip udp", server.serveUDP(t))
+		server.handle(answering(401, sip.NewHeader("WWW-Authenticate", `Digest realm="r", nonce="n"`)))
+		dialog := testpki.Must((&sipgo.DialogUA{Client: client.client}).Invite(t.Context(), uriOf("sip:b.test"), nil))
+		require.ErrorContains(t, dialog.WaitAnswer(t.Context(), sipgo.AnswerOptions{Username: "a", Password: "b"}), "401")
+		require.GreaterOrEqual(t, len(server.arrivals), 3)
+		for len(server.arrivals) > 0 {
+			assert.Equal(t, transport, take(t, server.arrivals).Transport())
+		}
+	}
+}
+
+// proxying record-routes, and sends an initial INVITE where the test says.
+func proxying(n *node, name string, route func(*sip.Request)) sipgo.RequestHandler {
+	return func(req *sip.Request, tx sip.ServerTransaction) {
+		out := req.Clone()
+		out.SetDestination("")
+		out.RemoveHeader("Route")
+		if !req.To().Params.Has("tag") {
+			out.PrependHeader(&sip.RecordRouteHeader{Address: uriOf(fmt.Sprintf("sips:%s:%d;maddr=127.0.0.1;lr", name, n.port()))})
+			route(out)
+		}
+		if out.IsAck() {
+			_ = n.client.WriteRequest(out, sipgo.ClientRequestAddVia) // the callee waits for it
+		} else if res, err := n.client.Do(context.Background(), out, sipgo.ClientRequestAddVia, sipgo.ClientRequestDecreaseMaxForward); err == nil {
+			res = res.Clone()
+			res.RemoveHeader("Via")
+			_ = tx.Respond(res)
+		}
+	}
+}
+
+func TestDialogThatPassesAProxyTwice(t *testing.T) {
 	t.Parallel()
 	alice, bob := newNode(t, nil), newCallee(t, "TLS", "sips:bob.invalid")
-	calling, called := alice.call(t, "TLS", "sips:alice.invalid", bob)
-	require.NoError(t, calling.Bye(t.Context()))
-	require.ErrorIs(t, errorOf(calling.Do(t.Context(), request(sip.INFO, "sips:bob.invalid", ""))), siptrust.ErrNoSIPServer)
-	require.ErrorIs(t, errorOf(called.Do(t.Context(), request(sip.INFO, "sips:alice.invalid", ""))), siptrust.ErrNoSIPServer)
+	edge, core := newNode(t, certFor("b.test")).serve("TLS"), newNode(t, certFor("b.test")).serve("TLS")
+	edge.handle(proxying(edge, "b.test", func(req *sip.Request) {
+		req.SetDestination(map[bool]*node{true: core, false: bob.node}[len(req.GetHeaders("Via")) == 1].Addr().String())
+	}))
+	core.handle(proxying(core, "b.test", func(req *sip.Request) { req.SetDestination(edge.Addr().String()) }))
+	calling, called := alice.call(t, "TLS", "sips:alice.invalid", callee{edge, bob.dialogs})
+	assert.Equal(t, 200, testpki.Must(calling.Do(t.Context(), request(sip.INFO, "sips:bob.invalid", ""))).StatusCode)
+	require.NoError(t, called.Bye(t.Context()))
+	for _, method := range of(sip.INVITE, sip.ACK, sip.INFO, sip.BYE) {
+		assert.Equal(t, method, take(t, core.arrivals).Method)
+	}
+	assert.Equal(t, sip.BYE, take(t, alice.arrivals).Method)
 }
 
 func TestEarlyDialogAndRetransmissions(t *testing.T) {

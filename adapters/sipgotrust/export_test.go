@@ -23,6 +23,13 @@ func Entries(a *Agent) int {
 		a.pool(siptrust.TLS).Size() + a.pool(siptrust.WSS).Size()
 }
 
+// Dialogs counts the confirmed ones.
+func Dialogs(a *Agent) int {
+	a.dialogs.confirmed.mu.Lock()
+	defer a.dialogs.confirmed.mu.Unlock()
+	return len(a.dialogs.confirmed.young)
+}
+
 func TestRecentKeepsWhatIsUsed(t *testing.T) {
 	r := newRecent[int, int](10)
 	r.put(-1, -1)

@@ -2,7 +2,11 @@ package sipgotrust_test
 
 import (
 	"context"
+	"fmt"
+	"io"
 	"net"
+	"net/http"
+	"net/http/httptest"
 	"net/netip"
 	"testing"
 	"time"
@@ -256,4 +260,69 @@ func TestSlowServersInviteIsCancelled(t *testing.T) {
 	cancel.answer(200)
 	invite.answer(487)
 	assert.True(t, take(t, slow.requests).IsAck())
+}
+
+func TestSlowServersCallIsEnded(t *testing.T) {
+	t.Parallel()
+	slow, backup := newPuppet(t, "TLS"), newNode(t, certFor("b.test")).serve("TLS").handle(answering(486))
+	req := request(sip.INVITE, "sips:b.test", "")
+	req.AppendHeader(sip.NewHeader("Route", "<sips:b.test;lr>"))
+	req.AppendHeader(sip.NewHeader("Record-Route", "<sip:behind.test;lr>"))
+	testpki.Must(newNode(t, nil, hasty).knowing("TLS", slow, backup).do(t, req))
+	invite := take(t, slow.requests)
+	res := sip.NewResponseFromRequest(invite.Request, 200, "OK", nil)
+	res.PrependHeader(sip.NewHeader("Record-Route", "<sip:far.test;lr>, <sip:near.test;lr>"), &sip.ContactHeader{Address: uriOf("sip:bob.test")})
+	testpki.Must(io.WriteString(invite.conn, res.String()))
+	for i, method := range of(sip.ACK, sip.BYE) {
+		got := take(t, slow.requests)
+		assert.Equal(t, fmt.Sprint(invite.CSeq().SeqNo+uint32(i), " ", method), got.CSeq().Value())
+		assert.Equal(t, of("bob.test", "near.test", res.To().Value()), of(got.Recipient.Host, got.Route().Address.Host, got.To().Value()))
+		assert.Len(t, got.GetHeaders("Route"), 2)
+		assert.NotEqual(t, branchOf(invite.Request), branchOf(got.Request))
+	}
+}
+
+func TestCancelWaitsForTheBackupsResponse(t *testing.T) {
+	t.Parallel()
+	first, second := newPuppet(t, "TLS"), newPuppet(t, "TLS")
+	client, req := newNode(t, nil).knowing("TLS", first, second), request(sip.INVITE, "sips:b.test", "")
+	tx := testpki.Must(client.client.TransactionRequest(t.Context(), req))
+	one := take(t, first.requests)
+	one.answer(100)
+	take(t, tx.Responses())
+	one.answer(503)
+	two := take(t, second.requests)
+	ctx, cancel := context.WithTimeout(t.Context(), brief/5)
+	defer cancel()
+	require.ErrorIs(t, errorOf(client.client.TransactionRequest(ctx, cancelOf(req))), context.DeadlineExceeded)
+	client.later(t, cancelOf(req))
+	two.answer(180)
+	assert.True(t, take(t, second.requests).IsCancel())
+}
+
+func TestDeafConnectionKeepsItsOtherRequests(t *testing.T) {
+	t.Parallel()
+	server := newPuppet(t, "TLS")
+	client := newNode(t, nil, hasty).knowing("TLS", server)
+	ringing := client.later(t, request(sip.INVITE, "sips:b.test", ""))
+	invite := take(t, server.requests)
+	ctx, cancel := context.WithTimeout(t.Context(), 2*brief)
+	defer cancel()
+	require.Error(t, errorOf(client.client.Do(ctx, request(sip.OPTIONS, "sips:b.test", ""))))
+	take(t, server.requests)
+
+	client.later(t, request(sip.OPTIONS, "sips:b.test", ""))
+	assert.NotSame(t, invite.conn, take(t, server.requests).conn)
+	invite.answer(200)
+	assert.Equal(t, "200", take(t, ringing))
+}
+
+func TestFailoverAfterAClearUpgradeFails(t *testing.T) {
+	t.Parallel()
+	web, server := httptest.NewServer(http.NotFoundHandler()), newNode(t, nil)
+	defer web.Close()
+	go func() { _ = server.server.ServeWS(server.line) }()
+	client := newNode(t, nil)
+	client.zone.point("WSS", netip.MustParseAddrPort(web.Listener.Addr().String()).Port(), server.port())
+	assert.Equal(t, 200, testpki.Must(client.do(t, request(sip.OPTIONS, "sip:b.test", "WS"))))
 }

@@ -106,7 +106,8 @@ func (z *zone) LookupNAPTR(context.Context, string) ([]siptrust.NAPTR, error) {
 	if z.ports[" "] == nil {
 		return nil, nil
 	}
-	return of(siptrust.NAPTR{Flags: "s", Service: "SIPS+D2W", Replacement: "ws.test."}), nil
+	return of(siptrust.NAPTR{Flags: "s", Service: "SIPS+D2W", Replacement: "ws.test."},
+		siptrust.NAPTR{Flags: "s", Service: "SIP+D2W", Replacement: "ws.test."}), nil
 }
 
 func (z *zone) LookupSRV(_ context.Context, service, proto, _ string) (_ string, records []*net.SRV, _ error) {

@@ -76,7 +76,7 @@ type wish struct {
 func wishOf(req *sip.Request, uri *sip.Uri, defaultUDP bool) (w wish, err error) {
 	w.secure = isSIPS(uri) || isSIPS(&req.Recipient)
 	for i, name := range [...]string{req.MessageData.Transport(), param(uri, "transport"), req.Via().Transport} {
-		if name == "" || i == 2 && w.named {
+		if name == "" {
 			continue
 		}
 		t, err := transportNamed(name)
@@ -97,13 +97,10 @@ func hopOf(req *sip.Request, allowed []siptrust.Transport, dialog *siptrust.Tran
 	if err != nil {
 		return h, err
 	}
-	if uri.Scheme != "" && !isSIPS(uri) && !strings.EqualFold(uri.Scheme, "sip") {
-		return h, fmt.Errorf("%w: the next hop has the scheme %.20q; add a Route", siptrust.ErrInvalidURI, uri.Scheme)
-	}
 	// Clone and the dialog helpers set a destination that only repeats the URI.
 	host, port, destination := uri.Host, uri.Port, req.MessageData.Destination()
 	rest, repeats := strings.CutPrefix(destination, host+":")
-	repeats = repeats && (rest == strconv.Itoa(port) || port == 0 && rest == strconv.Itoa(sip.DefaultPort(req.Transport())))
+	repeats = repeats && (rest == strconv.Itoa(port) || port == 0 && (rest == "5060" || rest == strconv.Itoa(sip.DefaultPort(req.Transport()))))
 
 	w, err := wishOf(req, uri, repeats && !inDialog(req) || len(allowed) > 0 && !slices.Contains(allowed, siptrust.UDP))
 	if err != nil {
@@ -116,6 +113,13 @@ func hopOf(req *sip.Request, allowed []siptrust.Transport, dialog *siptrust.Tran
 	}
 	if h.transports, err = w.among(allowed); err != nil {
 		return h, err
+	}
+	// A tel: URI has no domain to verify, so it can go only in the clear, to a destination.
+	if uri.Scheme != "" && !isSIPS(uri) && !strings.EqualFold(uri.Scheme, "sip") {
+		if w.secure || destination == "" || repeats {
+			return h, fmt.Errorf("%w: the next hop has the scheme %.20q, and so no domain; add a Route", siptrust.ErrInvalidURI, uri.Scheme)
+		}
+		host = destination
 	}
 	if h.domain, err = siptrust.Domain(host); err != nil {
 		return h, err

@@ -66,6 +66,9 @@ func (a *Agent) planFor(req *sip.Request) (*plan, error) {
 
 	var dialog *siptrust.Transport
 	if leg, ok := a.dialogs.find(req); ok {
+		if leg.spiral && req.GetHeader("Route") != nil {
+			leg.conn, leg.domain = "", leg.inner // this is not its last pass
+		}
 		if dialog = &leg.transport; leg.domain != "" {
 			p.domains = []string{leg.domain}
 		}

@@ -70,6 +70,17 @@ func TestWhichTransportARequestTakes(t *testing.T) {
 		{name: "WSS is verified", uri: "sip:c.test", set: "WSS", edit: to(web), err: siptrust.ErrDomainMismatch},
 		{name: "an unknown transport", uri: "sip:b.test", set: "QUIC", err: sip.ErrTransportNotSuported},
 		{name: "one in the URI", uri: "sip:b.test;transport=sctp", err: siptrust.ErrConfig},
+		{name: "TLS by the Via, against the URI", uri: "sip:b.test;transport=tcp", want: "TLS", edit: func(req *sip.Request) *sip.Request {
+			req.AppendHeader(sip.NewHeader("Via", "SIP/2.0/TLS a.test;branch=z9hG4bKy"))
+			return req
+		}},
+		{name: "a clone that is then set to TLS", uri: "sips:b.test", want: "TLS", edit: func(req *sip.Request) *sip.Request {
+			req = req.Clone()
+			req.SetTransport("TLS")
+			return req
+		}},
+		{name: "tel, to a destination", uri: "tel:1", set: "TCP", edit: to(tcp), want: "TCP"},
+		{name: "but not over TLS", uri: "tel:1", set: "TLS", edit: to(server), err: siptrust.ErrInvalidURI},
 		{name: "no SIP URI", uri: "tel:1", err: siptrust.ErrInvalidURI},
 		{name: "a bad host", uri: "sips:b..test", err: siptrust.ErrInvalidURI},
 		{name: "a bad Route", uri: "sips:b.test", edit: route("<sips:b.test"), err: siptrust.ErrMalformedHeader},

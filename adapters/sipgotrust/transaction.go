@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/emiago/sipgo/sip"
+
+	"github.com/siptrust/siptrust"
 )
 
 // A transaction is what the caller sees of a request's attempts: one
@@ -44,7 +46,7 @@ func (t *transaction) advance(ctx context.Context) error {
 			return err
 		}
 		at, write, err := t.agent.prepare(ctx, wire, r, t.plan.local)
-		if _, isNetwork := errors.AsType[net.Error](err); err != nil && (!isNetwork || ctx.Err() != nil) {
+		if _, isNetwork := errors.AsType[net.Error](err); err != nil && (!isNetwork && r.target.Transport != siptrust.WS || ctx.Err() != nil) {
 			return err // which is not the target's fault
 		}
 		if err == nil {
@@ -134,6 +136,7 @@ func (t *transaction) follow(at *attempt, timer *time.Timer) (replaced bool) {
 	for {
 		select {
 		case res := <-at.tx.Responses():
+			t.invite.noteAnswer()
 			if res.StatusCode == sip.StatusServiceUnavailable {
 				if ok, _ := t.failOver(errUnavailable); ok {
 					return true
@@ -145,14 +148,16 @@ func (t *transaction) follow(at *attempt, timer *time.Timer) (replaced bool) {
 			if !t.deliver(res, at, timer) {
 				return false
 			}
-			if !res.IsProvisional() && t.invite == nil && at.conn != nil { // nothing can follow
+			switch {
+			case res.IsProvisional() && wasCut:
+				timer.Reset(sip.Timer_B)
+			case res.IsProvisional():
+			case t.invite == nil && at.conn != nil: // nothing can follow
 				t.end(sip.ErrTransactionTerminated)
 				return false
-			} else if !res.IsProvisional() {
+			default:
 				cut, wasCut = nil, false
 				t.invite.settle()
-			} else if wasCut {
-				timer.Reset(sip.Timer_B)
 			}
 		case <-cut:
 			cut, wasCut = nil, true
@@ -185,9 +190,6 @@ func (t *transaction) follow(at *attempt, timer *time.Timer) (replaced bool) {
 				if ok, _ := t.failOver(err); ok {
 					return true
 				}
-			}
-			if !answered {
-				t.agent.dropIfDeaf(at)
 			}
 			t.end(err)
 			return false
@@ -228,41 +230,6 @@ func (t *transaction) retransmitted(res *sip.Response, at *attempt) {
 	t.mu.Unlock()
 	for _, hook := range hooks {
 		hook(res)
-	}
-}
-
-// abandon ends an attempt that another has replaced. A server that was only slow
-// would go on ringing, so its INVITE is cancelled as soon as that is allowed.
-func (a *Agent) abandon(at *attempt) {
-	defer at.tx.Terminate()
-	if !at.tx.Origin().IsInvite() {
-		a.dropIfDeaf(at)
-		return
-	}
-	for cancelled := false; ; cancelled = true {
-		select {
-		case res := <-at.tx.Responses():
-			if !res.IsProvisional() {
-				return
-			}
-			if !cancelled {
-				a.cancelAttempt(at)
-			}
-		case <-time.After(sip.Timer_B):
-			a.dropIfDeaf(at)
-			return
-		case <-at.tx.Done():
-			a.dropIfDeaf(at)
-			return
-		}
-	}
-}
-
-// dropIfDeaf closes a connection of ours that has brought nothing for a whole
-// Timeout since the request. It may be dead, and TCP would take minutes to say so.
-func (a *Agent) dropIfDeaf(at *attempt) {
-	if c := at.conn; c != nil && c.dialled != nil && c.heard.Load() == at.heard && time.Since(at.began) >= a.timeout {
-		c.shut(errSilent)
 	}
 }
 
