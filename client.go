@@ -83,7 +83,8 @@ func (p Policy) VerifyServerName(cs tls.ConnectionState) error {
 //
 // Configs may share the base's ClientSessionCache: each resumes only the sessions
 // that were made with its own Certificates or, if it has GetClientCertificate,
-// that it made itself.
+// that it made itself. A Clone of the result still resumes as the result does, so
+// for other certificates call ClientConfig again.
 func (p Policy) ClientConfig(aus string, base *tls.Config) (*tls.Config, error) {
 	domain, err := Domain(aus)
 	if err != nil {

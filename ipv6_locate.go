@@ -110,8 +110,8 @@ func (l Locator) Locate(ctx context.Context, uri string) ([]Target, error) {
 // who reaches the first server.
 //
 // A lookup that fails is yielded in its place, as an error, and the walk goes on
-// as far as Locate's does. With no target at all, the last thing yielded is
-// Locate's error.
+// as far as Locate's does; if the deadline or the limit on lookups ends it, an error
+// says so. With no target at all, the last thing yielded is Locate's error.
 func (l Locator) Targets(ctx context.Context, uri string) iter.Seq2[Target, error] {
 	return func(yield func(Target, error) bool) {
 		query, err := l.query(ctx, uri)

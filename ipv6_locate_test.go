@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -348,6 +349,20 @@ func TestLocateBoundsItsWork(t *testing.T) {
 		require.NoError(t, err)
 		assert.Len(t, targets, want)
 	}
+}
+
+func TestTargetsSayThatTheDeadlineCutThemShort(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		var errs []error
+		for _, err := range (siptrust.Locator{Resolver: zone}).Targets(ctx, "sip:example.com") {
+			errs = append(errs, err)
+			time.Sleep(time.Minute)
+		}
+		require.NoError(t, errs[len(errs)-2])
+		require.ErrorIs(t, errs[len(errs)-1], context.DeadlineExceeded)
+	})
 }
 
 func TestLocateAsksNothingAfterTheDeadline(t *testing.T) {

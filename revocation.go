@@ -28,9 +28,9 @@ var (
 //
 // A CRL counts only if the certificate's own issuer signed it, and may sign
 // CRLs. A certificate is revoked if such a CRL lists it, even a stale one or a
-// delta, unless a newer complete one of the same scope is in force. It is good if
-// such a CRL is current, complete, in scope, and has no unknown critical
-// extension. Otherwise it is unknown.
+// delta; only a complete CRL gives way, to a newer one of its scope that is in
+// force. It is good if such a CRL is current, complete, in scope, and has no
+// unknown critical extension. Otherwise it is unknown.
 type CRLSet struct{ set crl.Set }
 
 // ParseCRLs reads files of up to 128 MiB, and keeps none of their bytes. Each is

@@ -4,6 +4,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
+	"io"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -120,6 +121,34 @@ func TestNextUpdate(t *testing.T) {
 	}
 	for _, set := range of(nil, new(siptrust.CRLSet), crls()()) {
 		assert.Zero(t, set.NextUpdate())
+	}
+}
+
+func TestParseCRLsGivesNoPartialSet(t *testing.T) {
+	set, err := siptrust.ParseCRLs(root.CRL(), []byte("404"))
+	verdict.Require(t, err, siptrust.ErrConfig, "file 2 of 2")
+	assert.Nil(t, set)
+}
+
+func TestCheckChainIsAskedOnceAboutAPath(t *testing.T) {
+	leaf := root.Leaf("URI:sip:a.example")
+	lifted := root.EditedCRL(func(l *x509.RevocationList) { l.Number.SetInt64(2) })
+	for _, tt := range []struct {
+		name    string
+		crls    func() *siptrust.CRLSet
+		answers []error
+	}{
+		{"cached, then refused", nil, of(nil, io.EOF)},
+		{"not listed", crls(root.CRL()), of(nil, io.EOF)},
+		{"a lifted hold", crls(root.CRL(leaf), lifted), of[error](nil)},
+	} {
+		asked := 0
+		p := trusting(siptrust.Policy{Cache: siptrust.NewChainCache(1), CRLs: tt.crls, AllowUnknownRevocation: true})
+		for _, answer := range tt.answers {
+			p.CheckChain = func([]*x509.Certificate) error { asked++; return answer }
+			require.ErrorIs(t, errorOf(p.AuthenticateClient(leaf.State())), answer, tt.name)
+		}
+		assert.Equal(t, len(tt.answers), asked, tt.name)
 	}
 }
 

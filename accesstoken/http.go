@@ -75,12 +75,10 @@ func (e *endpoint) call(caller context.Context, method string, body io.Reader, h
 	}
 	ctx, cancel := context.WithTimeout(caller, e.timeout)
 	defer cancel()
-	select {
-	case e.slots <- struct{}{}:
-		defer func() { <-e.slots }()
-	case <-ctx.Done():
-		return nil, fmt.Errorf("waiting behind %d requests to %s (MaxRequests): %w", cap(e.slots), e.url, ctx.Err())
+	if err := e.takeSlot(ctx); err != nil {
+		return nil, err
 	}
+	defer func() { <-e.slots }()
 	if err := e.pause.check(e.now()); err != nil { // it may have begun while we waited
 		return nil, err
 	}
@@ -92,12 +90,27 @@ func (e *endpoint) call(caller context.Context, method string, body io.Reader, h
 		request.Header = header.Clone()
 	}
 	request.Header.Set("Accept", "application/json, application/jwk-set+json")
+	request.Header["Idempotency-Key"] = nil // not sent; net/http may then repeat a POST whose idle connection closed
 
 	request, finish := e.silence.watch(request)
 	data, err := e.exchange(request)
 	timeout, ok := errors.AsType[net.Error](err)
 	finish(err != nil && ctx.Err() != nil || ok && timeout.Timeout(), caller.Err() != nil)
 	return data, err
+}
+
+// takeSlot waits for half of the time that ctx has left. If it took all, then under
+// overload each request would be sent just before its deadline, and none be answered.
+func (e *endpoint) takeSlot(ctx context.Context) error {
+	deadline, _ := ctx.Deadline()
+	ctx, cancel := context.WithTimeout(ctx, time.Until(deadline)/2)
+	defer cancel()
+	select {
+	case e.slots <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return fmt.Errorf("waiting behind %d requests to %s (MaxRequests): %w", cap(e.slots), e.url, ctx.Err())
+	}
 }
 
 func (e *endpoint) exchange(request *http.Request) ([]byte, error) {

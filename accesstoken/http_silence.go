@@ -37,8 +37,8 @@ func (s *silence) watch(request *http.Request) (_ *http.Request, finish func(tim
 			return
 		}
 		s.timedOut.Store(true)
-		// One impatient caller must not cut off the others.
-		if conn != nil && !callerLeft && s.suspect.Swap(conn) == conn && usedSuspect.Load() == conn {
+		// Neither an impatient caller nor a connection that is already retired cuts off the others.
+		if conn != nil && !callerLeft && !request.Close && s.suspect.Swap(conn) == conn && usedSuspect.Load() == conn {
 			_ = conn.NetConn().Close() // below TLS, whose farewell could block
 		}
 	}

@@ -245,4 +245,36 @@ func TestSilentHTTP2Connection(t *testing.T) {
 	}
 }
 
+func TestSlowAnswersCutOffNobodyElse(t *testing.T) {
+	release := make(chan struct{})
+	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		_ = http.NewResponseController(w).Flush()
+		<-release
+	}))
+	server.EnableHTTP2 = true
+	server.StartTLS()
+	defer server.Close()
+	other, err := server.Client().Do(testpki.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, server.URL, http.NoBody)))
+	require.NoError(t, err)
+	defer other.Body.Close()
+	v := testpki.Must(NewIntrospector(IntrospectionConfig{URL: server.URL, ClientID: "a", Audience: "a", Timeout: 50 * time.Millisecond, HTTPClient: server.Client()}))
+	for range 3 {
+		requireUnavailable(t, v, "token", "deadline")
+	}
+	close(release)
+	require.NoError(t, errorOf(io.ReadAll(other.Body)))
+}
+
+func TestConnectionThatClosesAsItIsReused(t *testing.T) {
+	server, front, v, _ := introspectorBehindFront(t, func(*IntrospectionConfig) {})
+	token := server.Reference(server.Claims(""))
+	requireVerdict(t, v, token, "")
+	front.set(func(_ http.ResponseWriter, r *http.Request) {
+		assert.NotContains(t, r.Header, "Idempotency-Key")
+		front.set(nil)
+		panic(http.ErrAbortHandler)
+	})
+	requireVerdict(t, v, token, "")
+}
+
 func errorOf[T any](_ T, err error) error { return err }

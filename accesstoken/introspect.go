@@ -47,7 +47,8 @@ type IntrospectionConfig struct {
 	CacheFor time.Duration
 
 	// MaxRequests is how many go to the server at once; 0 means 64. Others wait,
-	// within Timeout. Let the HTTPClient keep as many idle connections, by
+	// for up to half of Timeout, so that the server has time to answer. Let the
+	// HTTPClient keep as many idle connections, by
 	// [net/http.Transport.MaxIdleConnsPerHost], whose default is 2.
 	MaxRequests int
 }
@@ -106,7 +107,7 @@ func NewIntrospector(config IntrospectionConfig) (*Introspector, error) {
 		return e.call(ctx, http.MethodPost, strings.NewReader(prefix+url.QueryEscape(token)), header)
 	}
 	if v.cacheFor > 0 {
-		v.cache, v.inquiries = newTokenCache(0), &inquiries{running: map[digest]*inquiry{}}
+		v.cache, v.inquiries = newTokenCache(0), &inquiries{running: map[digest]*inquiry{}, spare: cap(e.slots)}
 	}
 	return v, nil
 }

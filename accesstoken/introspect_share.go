@@ -9,38 +9,66 @@ import (
 type inquiries struct {
 	mu      sync.Mutex
 	running map[digest]*inquiry
+	spare   int // while no more are running, one goes on though nobody waits for it
 }
 
-// An inquiry does not change once done is closed.
+// An inquiry's result does not change once done is closed.
 type inquiry struct {
-	done   chan struct{}
-	answer *accepted
-	err    error
+	done    chan struct{}
+	cancel  context.CancelFunc
+	waiters int
+	answer  *accepted
+	err     error
 }
 
-// share runs ask, unless it is running. It outlives a caller who gives up, so it
+// share runs ask, unless it is running. It can outlive a caller who gives up, so it
 // must have its own time limit.
 func (all *inquiries) share(ctx context.Context, id digest, ask func(context.Context) (*accepted, error)) (*accepted, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, unavailable(err)
+	}
+	one := all.join(ctx, id, ask)
+	defer all.leave(id, one)
+	select {
+	case <-one.done:
+		return one.answer, one.err
+	case <-ctx.Done():
+		return nil, unavailable(ctx.Err())
+	}
+}
+
+func (all *inquiries) join(ctx context.Context, id digest, ask func(context.Context) (*accepted, error)) *inquiry {
 	all.mu.Lock()
+	defer all.mu.Unlock()
 	one := all.running[id]
-	if one == nil && ctx.Err() == nil {
-		one = &inquiry{done: make(chan struct{})}
+	if one == nil {
+		ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
+		one = &inquiry{done: make(chan struct{}), cancel: cancel}
 		all.running[id] = one
 		go func() {
-			one.answer, one.err = ask(context.WithoutCancel(ctx))
+			one.answer, one.err = ask(ctx)
 			all.mu.Lock()
 			defer all.mu.Unlock()
-			delete(all.running, id)
+			all.end(id, one)
 			close(one.done)
 		}()
 	}
-	all.mu.Unlock()
-	if one != nil {
-		select {
-		case <-one.done:
-			return one.answer, one.err
-		case <-ctx.Done():
-		}
+	one.waiters++
+	return one
+}
+
+func (all *inquiries) leave(id digest, one *inquiry) {
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	if one.waiters--; one.waiters == 0 && len(all.running) > all.spare {
+		all.end(id, one)
 	}
-	return nil, unavailable(ctx.Err())
+}
+
+// end needs the lock.
+func (all *inquiries) end(id digest, one *inquiry) {
+	one.cancel()
+	if all.running[id] == one { // and not a later one for the same token
+		delete(all.running, id)
+	}
 }

@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -176,4 +178,54 @@ func TestMaxRequests(t *testing.T) {
 		require.ErrorContains(t, err, "MaxRequests")
 		assert.Equal(t, want, front.requests.Load(), "those who waited heed the Retry-After")
 	}
+}
+
+func TestWaitLeavesTimeToBeAnswered(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		e := testpki.Must(newEndpoint("URL", "https://127.0.0.1", &http.Client{Transport: roundTripper(func(r *http.Request) (*http.Response, error) {
+			time.Sleep(100 * time.Millisecond) // 10 a second, in the bubble's time
+			return &http.Response{StatusCode: http.StatusOK, Body: http.NoBody}, r.Context().Err()
+		})}, time.Second, time.Now, 1))
+		var answered atomic.Int64
+		var all sync.WaitGroup
+		for range 1000 { // 20 a second
+			all.Go(func() {
+				if errorOf(e.call(t.Context(), http.MethodGet, nil, nil)) == nil {
+					answered.Add(1)
+				}
+			})
+			time.Sleep(50 * time.Millisecond)
+		}
+		all.Wait()
+		assert.InDelta(t, 500, answered.Load(), 10)
+	})
+}
+
+func TestInquiriesThatNobodyWaitsForAreBounded(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		all, running := &inquiries{running: map[digest]*inquiry{}, spare: 2}, new(atomic.Int64)
+		ask := func(ctx context.Context) (*accepted, error) {
+			running.Add(1)
+			defer running.Add(-1)
+			select {
+			case <-ctx.Done():
+			case <-time.After(time.Hour):
+			}
+			return nil, ctx.Err()
+		}
+		giveUp := func(id byte) {
+			ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+			defer cancel()
+			require.ErrorIs(t, errorOf(all.share(ctx, digest{id}, ask)), context.DeadlineExceeded)
+			synctest.Wait()
+		}
+		for id := range byte(100) {
+			giveUp(id)
+		}
+		assert.EqualValues(t, 2, running.Load())
+
+		go giveUp(99)
+		require.NoError(t, errorOf(all.share(t.Context(), digest{99}, ask)), "it goes on for the caller who stays")
+		assert.Empty(t, all.running)
+	})
 }

@@ -133,6 +133,12 @@ func TestFailuresAreNotKept(t *testing.T) {
 				reply.Truncated = true
 				_ = w.WriteMsg(reply)
 			},
+			"it answered in part": func(w dns.ResponseWriter, reply *dns.Msg) {
+				reply.Answer, reply.Ns = nil, nil
+				packed := testpki.Must(reply.Pack())
+				packed[7] = 1 // the count of answers
+				_, _ = w.Write(packed)
+			},
 			"timeout": dnstest.Silent,
 		} {
 			server := dnstest.Start(t, zone...)
@@ -143,7 +149,7 @@ func TestFailuresAreNotKept(t *testing.T) {
 			require.True(t, ok, says)
 			assert.Contains(t, dnsErr.Error(), says)
 			assert.Empty(t, dnsErr.Server)
-			assert.False(t, dnsErr.IsNotFound)
+			assert.Equal(t, []bool{false, true, says == "timeout"}, []bool{dnsErr.IsNotFound, dnsErr.IsTemporary, dnsErr.IsTimeout}, says)
 			if says == "SERVFAIL" {
 				assert.EqualValues(t, 1, server.Queries.Load(), "package net's retries are not passed on")
 			}
@@ -193,6 +199,10 @@ func TestServersThatStillLeadToAnAnswer(t *testing.T) {
 					packed = packed[:len(packed)-2]
 				}
 				_, _ = w.Write(packed)
+			},
+			"damaged after the answers": func(w dns.ResponseWriter, reply *dns.Msg) {
+				packed := testpki.Must(reply.Pack())
+				_, _ = w.Write(packed[:len(packed)-2])
 			},
 			"other replies first": func(w dns.ResponseWriter, reply *dns.Msg) {
 				_, _ = w.Write([]byte("short"))

@@ -94,8 +94,15 @@ func (s *servers) ask(q question) (*dns.Msg, error) {
 			ended, failure = ended+1, fmt.Errorf("the DNS server %s: %w", r.server, r.err)
 		}
 	}
-	return nil, failure
+	return nil, noAnswer{failure}
 }
+
+// noAnswer is a net.Error, from which package net takes a DNSError's flags.
+type noAnswer struct{ error }
+
+func (e noAnswer) Unwrap() error   { return e.error }
+func (e noAnswer) Timeout() bool   { return errors.Is(e.error, os.ErrDeadlineExceeded) }
+func (e noAnswer) Temporary() bool { return true }
 
 // exchange returns a reply that says what the name has, or that it has nothing.
 func exchange(ctx context.Context, server string, q question) (*dns.Msg, error) {
@@ -138,12 +145,16 @@ func roundTrip(ctx context.Context, network, server string, query *dns.Msg) (*dn
 				_ = conn.SetReadDeadline(time.Now().Add(resendAfter)) // a closed socket fails the read too
 			}
 		}
-		packet, err := conn.ReadMsgHeader(nil)
+		var header dns.Header
+		packet, err := conn.ReadMsgHeader(&header)
 		if send = errors.Is(err, os.ErrDeadlineExceeded); err != nil && !send && !errors.Is(err, dns.ErrShortRead) {
 			return nil, err
 		}
-		// A truncated reply may end within a record.
-		if reply := new(dns.Msg); err == nil && (reply.Unpack(packet) == nil || reply.Truncated) && answers(reply, query) {
+		// Unpack keeps what comes before any damage, and forgives a count that is
+		// too high. We need the answers whole, and can do without the rest.
+		reply := new(dns.Msg)
+		if _ = reply.Unpack(packet); err == nil && answers(reply, query) {
+			reply.Truncated = reply.Truncated || len(reply.Answer) != int(header.Ancount)
 			return reply, nil
 		}
 	}

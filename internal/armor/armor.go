@@ -49,17 +49,23 @@ func Split(data []byte) ([]Block, error) {
 }
 
 // isDER looks for a SEQUENCE with a long length, or with the tag of an object
-// identifier near its start. No text has either.
+// identifier or an integer near its start. No text has any of them.
 func isDER(data []byte) bool {
-	return len(data) > 1 && data[0] == 0x30 &&
-		(0x80 <= data[1] && data[1] <= 0x84 || bytes.IndexByte(data[:min(len(data), 12)], asn1.TagOID) >= 0)
+	return len(data) > 1 && data[0] == 0x30 && (0x80 <= data[1] && data[1] <= 0x84 ||
+		bytes.ContainsAny(data[:min(len(data), 12)], string([]byte{asn1.TagOID, asn1.TagInteger})))
 }
+
+// minValueSize is below that of any certificate, CRL or key. From a smaller value
+// on, the file is one Block, or padding would take many times its size in Blocks.
+const minValueSize = 32
 
 func splitDER(data []byte) (blocks []Block) {
 	for len(bytes.TrimLeft(data, " \t\r\n")) > 0 {
-		var first []byte
-		first, data = Cut(data)
-		blocks = append(blocks, Block{body: first})
+		first, rest := Cut(data)
+		if len(first) < minValueSize {
+			first, rest = data, nil
+		}
+		blocks, data = append(blocks, Block{body: first}), rest
 	}
 	return blocks
 }

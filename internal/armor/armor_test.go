@@ -15,7 +15,7 @@ import (
 )
 
 var (
-	short = "\x30\x05\x30\x03\x06\x01\x01"
+	short = "\x30\x1e\x30\x03\x06\x01\x01" + strings.Repeat("x", 25)
 	long  = "\x30\x81\x80" + strings.Repeat(" ", 0x80)
 	clean = inPEM("A", short) + inPEM("B 2", long)
 )
@@ -64,18 +64,33 @@ func TestReadsFilesAsPeopleSaveThem(t *testing.T) {
 
 func TestRefusesDamage(t *testing.T) {
 	for file, says := range map[string]string{
-		"\ufeff\n":                  "empty",
-		"abcd":                      "neither PEM nor DER",
-		clean[1:]:                   "a PEM A block is cut short",
-		clean + "-----B":            "line is damaged",
-		clean[:len(clean)-2]:        "line is damaged",
-		clean[:len(clean)-30]:       "a PEM B 2 block is cut short",
-		"-----BEGIN C-----" + clean: "a PEM C block is cut short",
+		"\ufeff\n":                           "empty",
+		"MIGAAAAA!":                          "neither PEM nor DER",
+		"!":                                  "neither PEM nor DER",
+		"0":                                  "neither PEM nor DER",
+		"0 is text":                          "neither PEM nor DER",
+		"a\x81":                              "neither PEM nor DER",
+		"-----END A----------END A-----":     "a PEM A block is cut short",
+		"-----BEGIN A----------BEGIN A-----": "a PEM A block is cut short",
+		"abcd":                               "neither PEM nor DER",
+		clean[1:]:                            "a PEM A block is cut short",
+		clean + "-----B":                     "line is damaged",
+		clean[:len(clean)-2]:                 "line is damaged",
+		clean[:len(clean)-30]:                "a PEM B 2 block is cut short",
+		"-----BEGIN C-----" + clean:          "a PEM C block is cut short",
 		strings.Replace(clean, "END A", "END C", 1): "a PEM A block is cut short",
-		strings.Replace(clean, "MA", "M!", 1):       "illegal base64",
+		strings.Replace(clean, "MB", "M!", 1):       "illegal base64",
 	} {
 		_, err := values(file)
 		assert.ErrorContains(t, err, says, file)
+	}
+}
+
+func TestPaddingIsOneValue(t *testing.T) {
+	for _, padding := range []string{strings.Repeat("\x00", 999), strings.Repeat("\x30\x00", 999), long[:99]} {
+		got, err := values(long + short + padding)
+		require.NoError(t, err)
+		assert.Equal(t, []string{long, short, padding}, got)
 	}
 }
 

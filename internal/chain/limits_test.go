@@ -85,6 +85,14 @@ func maze(key crypto.Signer, size int) (chain []*x509.Certificate) {
 	return append(of(ca.Leaf("DNS:a.example").Certificate), chain...)
 }
 
+// withRSAKeys changes what the CAs' keys seem to be.
+func withRSAKeys(chain []*x509.Certificate, bits uint) []*x509.Certificate {
+	for _, ca := range chain[1:] {
+		ca.PublicKey = &rsa.PublicKey{N: ones(bits), E: 65537}
+	}
+	return chain
+}
+
 type costlyChain struct {
 	name  string
 	chain []*x509.Certificate
@@ -103,6 +111,7 @@ func costlyChains() []costlyChain {
 		}
 	}}
 	p256, p521 := root.Leaf().Key.Public(), testpki.ECKey(elliptic.P521())
+	slowRoot, twice := testpki.SelfSigned(testpki.Spec{CA: true, Names: of("CN:Slow"), Key: p521}), ladder(testpki.Spec{Key: p521}, 1, 1, one)
 	return []costlyChain{
 		{"1,000 URIs below 25 CAs on 4 paths", ladder(confined, 25, 4, names("URI:sip:%d.a.example", 1000)), nil},
 		{"1,000 DNS names below 25 CAs on 4 paths", ladder(confined, 25, 4, names("DNS:%d.a.example", 1000)), nil},
@@ -123,6 +132,11 @@ func costlyChains() []costlyChain {
 		{"25 P-384 CAs on 4 paths", fork(testpki.ECKey(elliptic.P384()), 25, 4), nil},
 		{"a maze of P-384 CAs", maze(testpki.ECKey(elliptic.P384()), 10), siptrust.ErrUntrustedChain},
 		{"a maze of P-521 CAs", maze(p521, 10), siptrust.ErrTooLarge},
+		{"a maze of 4096-bit CAs", withRSAKeys(maze(root.Key, 10), 4096), siptrust.ErrUntrustedChain},
+		{"a maze of 4097-bit CAs", withRSAKeys(maze(root.Key, 10), 4097), siptrust.ErrTooLarge},
+		{"a P-521 CA before 13 others", slices.Insert(ladder(plain, 13, 1, one), 1, slowRoot.Certificate), siptrust.ErrTooLarge},
+		{"a P-521 root, sent along", of(slowRoot.Leaf().Certificate, slowRoot.Certificate), siptrust.ErrUntrustedChain},
+		{"a P-521 CA, sent 20 times", append(twice, slices.Repeat(twice[1:], 19)...), nil},
 		{"a line of 12 P-521 CAs", ladder(testpki.Spec{Key: p521}, 12, 1, one), nil},
 		{"a line of 13 P-521 CAs", ladder(testpki.Spec{Key: p521}, 13, 1, one), siptrust.ErrTooLarge},
 	}

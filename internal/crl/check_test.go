@@ -6,6 +6,7 @@ import (
 	"crypto/x509/pkix"
 	"math/big"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -77,6 +78,10 @@ func TestStatus(t *testing.T) {
 		{"not listed", of(made(listing(another, 1))), nil, ""},
 		{"listed", of(made(listing(leaf.SerialNumber, 1))), revoked, "since 2001-09-09T01:46:40Z (keyCompromise)"},
 		{"listed twice, for a reason that nobody knows", of(made(listing(leaf.SerialNumber, 77), listing(leaf.SerialNumber, 77))), revoked, "40Z;"},
+		{"for a reason that has no name", of(made(listing(leaf.SerialNumber, 7))), revoked, "40Z;"},
+		{"for the reason after the last", of(made(listing(leaf.SerialNumber, 11))), revoked, "40Z;"},
+		{"for a negative reason", of(made(listing(leaf.SerialNumber, -1))), revoked, "40Z;"},
+		{"after a long entry", of(made(listing(another, 0, extension(99, false, strings.Repeat("x", 300))), held)), revoked, ""},
 		{"the negative of its serial is listed", of(made(listing(new(big.Int).Neg(leaf.SerialNumber), 1))), nil, ""},
 		{"a critical reason", of(handMade("", past, future, tlv(asn1.SEQUENCE, tlv(asn1.SEQUENCE, tlv(asn1.INTEGER, string(serialOf(leaf.Certificate))), past,
 			"\x30\x0f\x30\x0d\x06\x03\x55\x1d\x15\x01\x01\xff\x04\x03\x0a\x01\x08")))), nil, ""},
@@ -141,7 +146,7 @@ func TestStatus(t *testing.T) {
 
 func TestScopeOfACertificate(t *testing.T) {
 	const part = "\x30\x08\x06\x03\x55\x04\x03\x0c\x011" // CN=1
-	relative, full := tlv(constructed(0), tlv(constructed(1), part)), point(directoryName(ca.RawSubject, []byte(part)))
+	relative, full := tlv(constructed(0), tlv(constructed(1), part)), point(tlv(constructed(4), tlv(asn1.SEQUENCE, string(ca.RawSubject[2:]), tlv(asn1.SET, part))))
 	for _, tt := range []struct {
 		name, point, scope string
 		isCA, covered      bool
@@ -151,11 +156,13 @@ func TestScopeOfACertificate(t *testing.T) {
 		{"a directory name", full, full, false, true},
 		{"a relative name in the CRL", full, relative, false, true},
 		{"another name", point(uri("x")), full, false, false},
+		{"a point in another extension", full, point(uri("delta")), false, false},
 		{"a point for some reasons", full + tlv(primitive(1), "\x06\x40"), full, false, false},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			cert := ca.Issue(testpki.Spec{CA: tt.isCA, Edit: func(c *x509.Certificate) {
-				c.ExtraExtensions = of(extension(31, false, tlv(asn1.SEQUENCE, tlv(asn1.SEQUENCE, point(uri("y"))), tlv(asn1.SEQUENCE, tt.point))))
+				c.ExtraExtensions = of(extension(31, false, tlv(asn1.SEQUENCE, tlv(asn1.SEQUENCE, point(uri("y"))), tlv(asn1.SEQUENCE, tt.point))),
+					extension(46, false, tlv(asn1.SEQUENCE, tlv(asn1.SEQUENCE, point(uri("delta"))))))
 			}})
 			assert.Equal(t, tt.covered, judge(cert, made(scoped(tt.scope))) == nil)
 		})
@@ -166,6 +173,7 @@ func TestIssuerMustBeAllowedToSignCRLs(t *testing.T) {
 	for usage, want := range map[x509.KeyUsage]error{0: nil, x509.KeyUsageCRLSign: nil, x509.KeyUsageCertSign: fault.ErrRevocationUnknown} {
 		issuer := testpki.SelfSigned(testpki.Spec{CA: true, Edit: func(c *x509.Certificate) { c.KeyUsage = usage }})
 		verdict.Require(t, judge(issuer.Leaf(), issuer.CRL()), want, "cRLSign", "names no URL")
+		verdict.Require(t, judge(issuer.Leaf()), fault.ErrRevocationUnknown, "is not in Policy.CRLs")
 	}
 }
 

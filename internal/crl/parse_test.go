@@ -25,8 +25,9 @@ func inPEM(der []byte) string {
 func TestReadsEachCRLOfAFile(t *testing.T) {
 	first, second := testpki.NewRoot("Other").CRL(), ca.CRL(leaf)
 	for name, file := range map[string]string{
-		"DER": string(first) + string(second),
-		"PEM": "\ufeffCRLs\r\n" + inPEM(first) + string(ca.ChainPEM()) + inPEM(second) + "the end",
+		"DER":             string(first) + string(second),
+		"the short label": strings.ReplaceAll(inPEM(second), "X509 ", ""),
+		"PEM":             "\ufeffCRLs\r\n" + inPEM(first) + string(ca.ChainPEM()) + inPEM(second) + "the end",
 	} {
 		assert.ErrorIs(t, judge(leaf, []byte(file)), fault.ErrRevoked, name)
 	}
@@ -58,6 +59,13 @@ func TestRefusesBadFiles(t *testing.T) {
 		{"a padded serial", withEntry("\x02\x02\x00\x01", past), "entry 2"},
 		{"a padded negative serial", withEntry("\x02\x02\xff\x80", past), "entry 2"},
 		{"an empty serial", withEntry("\x02\x00", past), "entry 2"},
+		{"a serial of another type", withEntry("\x04\x01\x02", past), "entry 2"},
+		{"a serial that runs past its entry", withEntry("\x02\x10\x02", past), "entry 2"},
+		{"a reason cut short", withEntry("\x02\x01\x02", past, tlv(asn1.SEQUENCE, "\x30\x0a\x06\x03\x55\x1d\x15\x04\x03\x0a\x01")), "entry 2"},
+		{"a bad critical flag", withExtension("\x06\x01\x01", "\x01\x01\x01", "\x04\x00"), "entry 2"},
+		{"bad entry extensions", withEntry("\x02\x01\x02", past, "\x31\x00"), "entry 2"},
+		{"more after a scope", string(made(with(extension(28, true, "\x30\x00\x05\x00")))), "distribution point"},
+		{"a point with two kinds of name", string(made(scoped(tlv(constructed(0), tlv(constructed(0), uri("x")), uri("y"))))), "distribution point"},
 		{"no date", withEntry("\x02\x01\x02"), "entry 2"},
 		{"more in an entry", withEntry("\x02\x01\x02", past, "\x30\x00\x30\x00"), "entry 2"},
 		{"a bad reason", withExtension("\x06\x03\x55\x1d\x15", "\x04\x00"), "entry 2"},
@@ -69,6 +77,9 @@ func TestRefusesBadFiles(t *testing.T) {
 		{"a point with a cut name", string(made(scoped(point("\x86\x05x")))), "distribution point"},
 		{"a point of a new kind", string(made(scoped(tlv(constructed(0), tlv(constructed(2), uri("x")))))), "distribution point"},
 		{"a long flag", string(made(scoped(tlv(primitive(1), "\x00\x00")))), "distribution point"},
+		{"a long second flag", string(made(scoped(tlv(primitive(2), "\xff\xff")))), "distribution point"},
+		{"a long third flag", string(made(scoped(tlv(primitive(4), "\xff\xff")))), "distribution point"},
+		{"a long last flag", string(made(scoped(tlv(primitive(5), "\xff\xff")))), "distribution point"},
 		{"a new flag", string(made(scoped(flag(6)))), "distribution point"},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
@@ -77,8 +88,11 @@ func TestRefusesBadFiles(t *testing.T) {
 			assert.Zero(t, set)
 		})
 	}
-	_, err := Parse(of(make([]byte, fault.MaxCRLFileSize+1)))
-	verdict.Require(t, err, fault.ErrTooLarge, "file 1 of 1")
+	huge := append(make([]byte, 0, fault.MaxCRLFileSize+1), good...)
+	for size, want := range map[int]error{cap(huge) - 1: fault.ErrConfig, cap(huge): fault.ErrTooLarge} {
+		_, err := Parse(of(huge[:size]))
+		verdict.Require(t, err, want, "file 1 of 1")
+	}
 }
 
 func TestFindsEachSerialAndNoOther(t *testing.T) {
@@ -95,14 +109,27 @@ func TestFindsEachSerialAndNoOther(t *testing.T) {
 	}
 }
 
+func TestSerialsWithOneHash(t *testing.T) {
+	x := testpki.Must(parse(made(listing(big.NewInt(1), 0)))).entries
+	x.records[0].hash = x.hash([]byte{2})
+	_, found := x.find([]byte{2})
+	assert.False(t, found)
+}
+
 func FuzzSkipTime(f *testing.F) {
 	for _, text := range of("200229000000Z", "210229000000Z", "210431000000Z", "211301000000Z", "210001000000Z", "210100000000Z", "211231235959Z",
-		"210101240000Z", "210101006000Z", "210101000060Z", "2:0101000000Z", "2101010000000", "2101010000Z", "210101000000+0100") {
+		"210101240000Z", "210101006000Z", "210101000060Z", "2:0101000000Z", "J10101000000Z", "2101010000000", "2101010000Z", "210101000000+0100") {
 		f.Add([]byte(tlv(asn1.UTCTime, text)))
 		f.Add([]byte(tlv(asn1.GeneralizedTime, "20", text)))
+		f.Add([]byte(tlv(asn1.GeneralizedTime, "2x", text)))
+		f.Add([]byte(tlv(asn1.IA5String, text)))
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		fast, plain := cryptobyte.String(data), cryptobyte.String(data)
+		for n := range min(len(data), 17) {
+			cut := cryptobyte.String(data[:n:n])
+			skipTime(&cut) // without reading past the end
+		}
 		_, ok := readTime(&plain)
 		require.Equal(t, ok, skipTime(&fast))
 		require.Equal(t, plain, fast)

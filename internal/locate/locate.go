@@ -59,7 +59,7 @@ type Target[T comparable] struct {
 }
 
 // Walk yields the targets in order, with each failed lookup in its place. If
-// there is no target, or ctx is cancelled, it ends with the error that says so.
+// there is no target, or the walk is cut short, it ends with the error that says so.
 func (q Query[T]) Walk(ctx context.Context, yield func(Target[T], error) bool) {
 	w := walk[T]{Query: q, yield: yield, seen: map[Target[T]]bool{}, addresses: map[string][]netip.Addr{}}
 	if q.Host.Addr.IsValid() {
@@ -76,13 +76,14 @@ func (q Query[T]) Walk(ctx context.Context, yield func(Target[T], error) bool) {
 type walk[T comparable] struct {
 	Query[T]
 	yield   func(Target[T], error) bool
-	stopped bool // the caller wants no more
+	stopped bool // the caller wants no more, or has had all that it may
 
 	seen      map[Target[T]]bool
 	addresses map[string][]netip.Addr // by name, so that each is looked up once
 	lookups   int
 	failure   error  // the first
 	yielded   error  // the last failure that the caller has seen
+	skipped   error  // why a lookup was not made
 	noServer  string // why the records that were found are of no use
 }
 
@@ -192,7 +193,7 @@ func (w *walk[T]) addressesOf(ctx context.Context, name string) ([]netip.Addr, e
 
 func (w *walk[T]) add(addrs []netip.Addr, port uint16, transport T) {
 	for _, addr := range addrs {
-		if w.stopped || len(w.seen) == maxTargets {
+		if w.stopped {
 			return
 		}
 		addr = addr.Unmap()
@@ -201,7 +202,7 @@ func (w *walk[T]) add(addrs []netip.Addr, port uint16, transport T) {
 		// To dial an unspecified address is to dial this machine.
 		if reachable && !addr.IsUnspecified() && port != 0 && !w.seen[target] {
 			w.seen[target] = true
-			w.stopped = !w.yield(target, nil)
+			w.stopped = !w.yield(target, nil) || len(w.seen) == maxTargets
 		}
 	}
 }
@@ -216,7 +217,8 @@ func lookup[T comparable, R any](ctx context.Context, w *walk[T], name string, m
 		return nil, true
 	}
 	if w.lookups++; w.stopped || w.lookups > maxLookups || ctx.Err() != nil {
-		w.failure = cmp.Or(w.failure, ctx.Err(), errTooManyLookups)
+		w.skipped = cmp.Or(ctx.Err(), errTooManyLookups)
+		w.failure = cmp.Or(w.failure, w.skipped)
 		return nil, false
 	}
 	if deadline, ok := ctx.Deadline(); ok && more {
@@ -261,6 +263,8 @@ func (w *walk[T]) outcome(ctx context.Context) error {
 	switch {
 	case errors.Is(ctx.Err(), context.Canceled):
 		return w.lookupFailed(ctx.Err())
+	case len(w.seen) > 0 && w.skipped != nil:
+		return w.lookupFailed(w.skipped)
 	case len(w.seen) > 0, w.yielded != nil && errors.Is(w.failure, w.yielded):
 		return nil
 	case w.failure != nil:

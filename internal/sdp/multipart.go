@@ -21,8 +21,12 @@ type part struct {
 // mime/multipart would not say where a part lies, which line numbers need.
 func findPart(body []byte) (part, error) {
 	whole, search := part{end: len(body)}, partSearch{body: body}
-	if delimiter := firstDelimiter(body); delimiter != "" {
-		search.split(whole, delimiter, 1)
+	if delimiter := outerDelimiter(body); delimiter != "" {
+		// A second body in the epilogue may be the real one, after a preamble that imitates it.
+		rest := part{start: search.split(whole, delimiter, 1), end: len(body)}
+		if other := outerDelimiter(body[rest.start:]); other != "" && other != delimiter {
+			search.split(rest, other, 1)
+		}
 	}
 	if len(search.found) > 1 {
 		search.found = slices.DeleteFunc(search.found, func(p part) bool { return p.aside })
@@ -40,16 +44,37 @@ func findPart(body []byte) (part, error) {
 	return search.found[0], nil
 }
 
-// firstDelimiter is the first line that starts with two hyphens, unless SDP starts before it.
-func firstDelimiter(body []byte) string {
+// outerDelimiter picks among the lines that start with two hyphens, before SDP
+// starts: a preamble may have such lines too. It takes the first that a Content-
+// header follows or that is closed, and failing that the last.
+func outerDelimiter(body []byte) (last string) {
+	var closed map[string]bool
 	for line := range bytes.Lines(body) {
-		if line = TrimLine(line); bytes.HasPrefix(line, []byte("v=")) {
-			break
-		} else if len(line) > 2 && bytes.HasPrefix(line, []byte("--")) {
-			return string(line)
+		switch line = TrimLine(line); {
+		case bytes.HasPrefix(line, []byte("v=")):
+			return last
+		case last != "" && bytes.EqualFold(line[:min(len(line), 8)], []byte("content-")):
+			return last
+		case len(line) > 2 && bytes.HasPrefix(line, []byte("--")):
+			if closed == nil {
+				closed = closedDelimiters(body)
+			}
+			if last = string(line); closed[last] {
+				return last
+			}
 		}
 	}
-	return ""
+	return last
+}
+
+func closedDelimiters(body []byte) map[string]bool {
+	closed := map[string]bool{}
+	for line := range bytes.Lines(body) {
+		if delimiter, ok := bytes.CutSuffix(TrimLine(line), []byte("--")); ok {
+			closed[string(delimiter)] = true
+		}
+	}
+	return closed
 }
 
 type partSearch struct {
@@ -58,11 +83,12 @@ type partSearch struct {
 	typed, tooDeep bool // some part has a Content-Type
 }
 
-// split visits the parts within outer. The last one may lack its closing delimiter.
-func (s *partSearch) split(outer part, delimiter string, depth int) {
+// split visits the parts within outer, and returns where they end. The last one may
+// lack its closing delimiter.
+func (s *partSearch) split(outer part, delimiter string, depth int) int {
 	if depth > maxNesting {
 		s.tooDeep = true
-		return
+		return outer.end
 	}
 	start, at := -1, outer.start
 	for line := range bytes.Lines(s.body[outer.start:outer.end]) {
@@ -79,13 +105,14 @@ func (s *partSearch) split(outer part, delimiter string, depth int) {
 			s.visit(part{start: start, end: end}, depth)
 		}
 		if len(rest) > 0 {
-			return
+			return at
 		}
 		start = at
 	}
 	if start >= 0 {
 		s.visit(part{start: start, end: outer.end}, depth)
 	}
+	return outer.end
 }
 
 func (s *partSearch) visit(p part, depth int) {

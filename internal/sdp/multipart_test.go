@@ -36,6 +36,11 @@ func TestOnlyTheSDPPartIsRead(t *testing.T) {
 		"first":                   "--b|SDP|--b|ISUP|--b--|",
 		"last":                    "--b|ISUP|--b |SDP|--b--",
 		"text around":             "A message.|c=?|--b|SDP|--b--|m=video 1 x|--b|SDP",
+		"a rule in the preamble":  "-- a preamble --|--b|SDP|--b|Content-Type: text/plain||m=video 1 x|--b--",
+		"two rules, and no end":   "-----|-------|--b|X: y|SDP|--b|ISUP",
+		"a rule, and no end":      "-----|--b|X: y|SDP|--b|ISUP",
+		"hyphens in a part":       "--b|X: y||--c|--b|SDP|--b--",
+		"nested, and no end":      "--2|Content-Type: multipart/mixed;boundary=1||--1|ISUP|--1--|--2|SDP",
 		"a byte order mark":       "\ufeff--b|SDP|--b--",
 		"no closing delimiter":    "--b|ISUP|--b|SDP",
 		"beside an untyped part":  "--b||m=video 1 x|--b|SDP|--b--",
@@ -63,6 +68,7 @@ func TestMultipartRefusals(t *testing.T) {
 		"--b|Content-Type: text/plain||OFFER|--b--": "no application/sdp part",
 		"--b|SDP|--b|SDP|--b--":                     "more than one",
 		"--b|SDPa=\rm=video 1 x|--b--":              "a CR with no LF",
+		"--a|SDP|--a--|--b|SDP|--b--":               "more than one",
 		nested(5):                                   "nested",
 	} {
 		_, err := siptrust.Streams(expand(text))
