@@ -163,6 +163,9 @@ func TestSharedSessionCacheKeepsOwnCertificatesApart(t *testing.T) {
 				}
 				assert.Empty(t, requireResumptions(t, client(&tls.Config{}), server, false, true).PeerCertificates)
 				requireResumptions(t, client(base(a)), server, name == "listed")
+
+				derived := testpki.Must(p.ClientConfig("server.example", client(base(b))))
+				requireResumptions(t, derived, server, name == "listed")
 			})
 		})
 	}

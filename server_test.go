@@ -298,8 +298,16 @@ func TestChainTooLargeForATicket(t *testing.T) {
 			c.ExtraExtensions = of(pkix.Extension{Id: asn1.ObjectIdentifier{1, 2, 3}, Value: make([]byte, size)})
 		}})
 		eachVersion(t, func(t *testing.T, version uint16) {
-			server := testpki.Must(trusting(siptrust.Policy{}).ServerConfig(siptrust.AllowAny(), root.Leaf().Config()))
-			requireResumptions(t, renewing(&cert, version), server, false, resumes, resumes)
+			wrapping := root.Leaf().Config()
+			wrapping.WrapSession, wrapping.UnwrapSession = wrapping.EncryptTicket, wrapping.DecryptTicket
+			hooked := testpki.Must(trusting(siptrust.Policy{}).ServerConfig(siptrust.AllowAny(), root.Leaf().Config()))
+			for _, base := range of(root.Leaf().Config(), hooked, wrapping) {
+				if base == wrapping && size > 64<<10 {
+					break // which no ticket can hold
+				}
+				server := testpki.Must(trusting(siptrust.Policy{}).ServerConfig(siptrust.AllowAny(), base))
+				requireResumptions(t, renewing(&cert, version), server, false, resumes, resumes)
+			}
 		})
 	}
 }

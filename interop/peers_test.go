@@ -2,6 +2,9 @@ package interop
 
 import (
 	"bytes"
+	"errors"
+	"fmt"
+	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
@@ -84,18 +87,22 @@ func awaitTCP(t *testing.T, address string) {
 	}, patience, 20*time.Millisecond, "nothing listens on %s", address)
 }
 
-// freePorts returns distinct ports that are free for both TCP and UDP on a host.
+// freePorts returns distinct ports that are free for both TCP and UDP on a host. They
+// lie below those that the kernel hands out, so no connection takes one before the peer does.
 func freePorts(t *testing.T, host string, n int) (ports []uint16) {
 	t.Helper()
 	for len(ports) < n {
-		listener, err := net.Listen("tcp", net.JoinHostPort(host, "0"))
-		if err != nil {
+		port := 20000 + rand.N[uint16](12000)
+		listener, err := net.Listen("tcp", net.JoinHostPort(host, fmt.Sprint(port)))
+		if errors.Is(err, syscall.EADDRINUSE) {
+			continue
+		} else if err != nil {
 			missing(t, "the loopback address "+host)
 		}
 		defer listener.Close()
 		if udp, err := net.ListenPacket("udp", listener.Addr().String()); err == nil {
 			defer udp.Close()
-			ports = append(ports, listener.Addr().(*net.TCPAddr).AddrPort().Port())
+			ports = append(ports, port)
 		}
 	}
 	return ports

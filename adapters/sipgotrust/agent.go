@@ -94,7 +94,7 @@ func New(config Config, options ...sipgo.UserAgentOption) (*Agent, error) {
 	}
 	if a.onRefused == nil {
 		a.onRefused = func(remote net.Addr, err error) {
-			slog.Warn("sipgotrust: connection refused", "remote", remote, "error", err)
+			slog.Warn("sipgotrust: TLS peer not accepted", "remote", remote, "error", err)
 		}
 	}
 	var err error

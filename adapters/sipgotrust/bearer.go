@@ -64,8 +64,9 @@ const maxTokens = 4
 // ErrorCode, the last token was no good, and it must get a new one.
 //
 // Do asks for at most four tokens. When it gives up, or a challenge is not one that
-// it answers, it returns the last 401 or 407 and no error. It leaves req with the
-// CSeq that was sent last, and without the tokens: to send it again, add one to that.
+// it answers, it returns the last 401 or 407 and no error; one that it did not try
+// is logged by slog. It leaves req with the CSeq that was sent last, and without the
+// tokens: to send it again, add one to that.
 func Do(ctx context.Context, client *sipgo.Client, req *sip.Request, chooser siptrust.ChallengeChooser,
 	token func(context.Context, siptrust.Challenge) (string, error),
 ) (*sip.Response, error) {
@@ -78,12 +79,14 @@ func Do(ctx context.Context, client *sipgo.Client, req *sip.Request, chooser sip
 	res, err := client.Do(ctx, req)
 	for last, asked := req, 0; err == nil && (res.StatusCode == sip.StatusUnauthorized || res.StatusCode == sip.StatusProxyAuthRequired); {
 		transport, _ := transportNamed(res.Transport()) // an unknown one is not secure
-		chosen, _, errChoose := chooser.Choose(values(res, "WWW-Authenticate"), values(res, "Proxy-Authenticate"))
+		chosen, skipped, errChoose := chooser.Choose(values(res, "WWW-Authenticate"), values(res, "Proxy-Authenticate"))
 		if errors.Is(errChoose, siptrust.ErrConfig) {
 			return nil, errChoose
 		}
 		chosen = slices.DeleteFunc(chosen, func(c siptrust.ChosenChallenge) bool { return c.Scheme != "Bearer" })
 		if asked += len(chosen); !isSecure(transport) || len(chosen) == 0 || asked > maxTokens {
+			slog.WarnContext(ctx, "sipgotrust: challenge not answered", "status", res.StatusCode, "transport", res.Transport(),
+				"tokens", asked, "skipped", errors.Join(skipped...))
 			break
 		}
 		retry, changed := retryOf(req, last, transport), false

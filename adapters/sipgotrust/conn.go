@@ -132,7 +132,7 @@ func (c *conn) Read(p []byte) (int, error) {
 }
 
 func (c *conn) closedError() error {
-	return fmt.Errorf("%w to %v: %w", net.ErrClosed, c.remote, c.cause)
+	return fmt.Errorf("the connection to %v has ended: %w (%w)", c.remote, c.cause, net.ErrClosed)
 }
 
 // Close does not block: sipgo calls it under its pool's lock.

@@ -10,6 +10,7 @@ import (
 	"net"
 	"os"
 	"slices"
+	"strings"
 	"time"
 )
 
@@ -31,7 +32,7 @@ type visit struct {
 func connect(opts options, address string) (visit, error) {
 	raw, err := opts.dial(address)
 	if err != nil {
-		return visit{}, fmt.Errorf("no TLS handshake with %s: %w", address, err)
+		return visit{}, fmt.Errorf("no TLS handshake with %s: %w", address, opts.withDNSServer(err))
 	}
 	v, err := handshake(opts, raw, address, nil)
 	if err != nil && v.state.Version == 0 && !errors.Is(err, os.ErrDeadlineExceeded) {
@@ -61,6 +62,14 @@ func (o options) resolver() *net.Resolver {
 	return &net.Resolver{PreferGo: true, Dial: func(ctx context.Context, network, _ string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, network, o.dns)
 	}}
+}
+
+// withDNSServer names the server of -dns, where package net believes that it asked the system's.
+func (o options) withDNSServer(err error) error {
+	if dnsErr, ok := errors.AsType[*net.DNSError](err); ok && o.dns != "" && dnsErr.Server != "" {
+		return errors.New(strings.ReplaceAll(err.Error(), " on "+dnsErr.Server, " on "+o.dns))
+	}
+	return err
 }
 
 var errOldTLS = errors.New("the server chose old TLS")

@@ -2,7 +2,9 @@ package main
 
 import (
 	"bytes"
+	"crypto/ecdsa"
 	"crypto/tls"
+	"crypto/x509"
 	"io"
 	"net"
 	"net/netip"
@@ -83,6 +85,9 @@ func TestOwnCertificate(t *testing.T) {
 		{"taken", tls.RequireAndVerifyClientCert, pair(good, good), exitOK, `asked .* took ours(.*\n)*ours 1: +"example.net"`},
 		{"refused", tls.RequireAndVerifyClientCert, pair(bad, bad), exitRefused, "verdict: +refused: .*asked.*refused ours.*unknown certificate authority"},
 		{"in one file", tls.NoClientCert, []string{"-cert", saveAs(t, "both.pem", append(good.KeyPEM(), good.ChainPEM()...))}, exitOK, "did not ask"},
+		{"a key in SEC 1 DER", tls.NoClientCert, []string{"-cert", save(t, good), "-key",
+			saveAs(t, "key.der", testpki.Must(x509.MarshalECPrivateKey(good.Key.(*ecdsa.PrivateKey))))}, exitOK, "did not ask"},
+		{"two files of roots", tls.NoClientCert, []string{"-ca", "first.pem", "-ca", save(t, root)}, exitOK, "-ca first.pem is not used"},
 		{"not given", tls.RequireAndVerifyClientCert, nil, exitOK, "asked for a client certificate; give -cert"},
 		{"another key", tls.NoClientCert, pair(good, bad), exitBadInput, "key.pem: .*does not match"},
 	} {
@@ -138,11 +143,12 @@ func TestLocate(t *testing.T) {
 		status int
 		says   string
 	}{
-		"sip:good.test":    {exitOK, target + "match.*\n" + target + "match"},
-		"sips:mixed.test":  {exitRefused, target + "refused.*\n" + target + "match"},
-		"sips:dead.test":   {exitRefused, target + "failed.*\n" + target + "match"},
-		"sips:broken.test": {exitRefused, "lookup: +failed.*\n" + target + "match"},
-		"sips:none.test":   {exitBadInput, "no SIP server"},
+		"sip:good.test":            {exitOK, target + "match.*\n" + target + "match"},
+		"sips:mixed.test":          {exitRefused, target + "refused.*\n" + target + "match"},
+		"sips:dead.test":           {exitRefused, target + "failed.*\n" + target + "match"},
+		"sips:broken.test":         {exitRefused, "lookup: +failed.* on " + dns + ".*\n" + target + "match"},
+		"sip:a.test;transport=udp": {exitBadInput, "only TLS is checked"},
+		"sips:none.test":           {exitBadInput, "no SIP server"},
 	} {
 		status, output := certcheck("", "-ca", save(t, root), "-locate", "-dns", dns, uri)
 		assert.Equal(t, want.status, status, uri)

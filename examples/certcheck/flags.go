@@ -29,7 +29,7 @@ type options struct {
 	policy                      siptrust.Policy
 	file, connect, dns          string
 	caFile, certFile, keyFile   string
-	crlFiles                    []string
+	crlFiles, unusedCAFiles     []string
 	uri, domain                 string // empty without a URI
 	systemRoots, client, locate bool
 	expiresWithin               *time.Duration
@@ -60,7 +60,11 @@ func policyFlags(p *siptrust.Policy) []policyFlag {
 func parseArgs(args []string, help io.Writer) (o options, err error) {
 	flags := flag.NewFlagSet("certcheck", flag.ContinueOnError)
 	flags.SetOutput(io.Discard)
-	flags.StringVar(&o.caFile, "ca", "", "verify the chain against the roots in `FILE`")
+	var caFiles []string
+	flags.Func("ca", "verify the chain against the roots in `FILE`", func(name string) error {
+		o.caFile, o.unusedCAFiles, caFiles = name, caFiles, append(caFiles, name)
+		return nil
+	})
 	flags.BoolVar(&o.systemRoots, "system-roots", false, "verify the chain against the system's roots")
 	flags.StringVar(&o.connect, "connect", "", "take the chain from the TLS server at `HOST:PORT`")
 	flags.BoolVar(&o.client, "client", false, "verify the chain as a client's, not a server's")
@@ -93,7 +97,7 @@ func parseArgs(args []string, help io.Writer) (o options, err error) {
 		}
 	}
 	flags.Visit(func(f *flag.Flag) {
-		if slices.Contains([]string{"ca", "connect", "dns", "cert", "key"}, f.Name) && f.Value.String() == "" {
+		if slices.Contains([]string{"connect", "dns", "cert", "key"}, f.Name) && f.Value.String() == "" || f.Name == "ca" && o.caFile == "" {
 			err = fmt.Errorf("-%s is empty", f.Name) // as from a shell variable that is not set
 		}
 	})

@@ -60,6 +60,9 @@ func check(opts options, in input, out io.Writer) (status int, err error) {
 
 // load reads the files that the flags name.
 func (o *options) load(in input) (err error) {
+	for _, name := range o.unusedCAFiles {
+		fmt.Fprintf(in.warnings, "warning:  -ca %s is not used, since only the last -ca counts; join the roots in one file\n", name)
+	}
 	if o.caFile != "" {
 		if o.policy.Roots, err = in.roots(o.caFile); err != nil {
 			return err
@@ -96,8 +99,8 @@ func checkTargets(opts options, out io.Writer) (status int, err error) {
 	found, last := false, error(nil)
 	// With no deadline, the resolver's own bounds each lookup, however long the visits take.
 	for target, err := range locator.Targets(context.Background(), opts.uri) {
-		if last = err; err != nil {
-			fmt.Fprintln(out, "lookup:   failed:", message(err.Error()))
+		if last = opts.withDNSServer(err); err != nil {
+			fmt.Fprintln(out, "lookup:   failed:", message(last.Error()))
 			status = exitRefused
 			continue
 		}
@@ -122,5 +125,6 @@ func message(text string) string {
 	for _, option := range policyFlags(new(siptrust.Policy)) {
 		text = strings.ReplaceAll(text, "Policy."+option.field, "Policy."+option.field+" (-"+option.name+")")
 	}
-	return strings.ReplaceAll(text, "Policy.CRLs", "Policy.CRLs (-crl)")
+	return strings.NewReplacer("Policy.CRLs", "Policy.CRLs (-crl)", "Policy.Roots", "Policy.Roots (-ca)",
+		"which is not in Locator.Transports", "and only TLS is checked").Replace(text)
 }

@@ -65,7 +65,7 @@ func TestNameConstraints(t *testing.T) {
 		{"a permitted URI with a dot is not the host", "+URI:.a.example", "URI:sip:a.example", "not within"},
 		{"excluded beats permitted", "+URI:a.example -URI:a.example", "URI:sip:a.example", "excluded"},
 		{"permitted beside excluded", "+DNS:a.example -DNS:x.a.example", "URI:sip:y.a.example", ""},
-		{"neither permitted nor excluded", "+DNS:a.example -DNS:x.a.example", "URI:sip:b.example", "not within"},
+		{"neither permitted nor excluded", "+DNS:a.example -DNS:x.a.example", "URI:sip:b.example", `not within "a.example"`},
 		{"a host and its subdomains, listed apart", "+URI:a.example +URI:.a.example", "URI:sip:a.example URI:sip:x.a.example", ""},
 		{"and in the other order", "+URI:.a.example +URI:a.example", "URI:sip:a.example URI:sip:x.a.example", ""},
 		{"no host, under permitted URIs", "+URI:a.example", "URI:sip:a.example URI:urn:uuid:1", "no host"},
@@ -104,6 +104,14 @@ func TestConstraintsBindAnIntermediatesURI(t *testing.T) {
 		leaf := top.Issue(testpki.Spec{Names: of("CN:Sub", name), CA: true}).Leaf("URI:sip:a.example")
 		verdict.Require(t, asServer(trusting(siptrust.Policy{}), leaf, "a.example"), want)
 	}
+}
+
+func TestConstraintsDoNotBindTheirOwnCertificate(t *testing.T) {
+	spec := testpki.Constrained("+DNS:a.example")
+	spec.Names = append(spec.Names, "URI:sip:b.example")
+	require.NoError(t, asServer(trusting(siptrust.Policy{}), root.Issue(spec).Leaf("URI:sip:a.example"), "a.example"))
+	spec.Names = of("CN:b.example")
+	require.NoError(t, asServer(trusting(siptrust.Policy{}), root.Issue(spec), "b.example"))
 }
 
 func TestWildcardCannotReachAnExcludedName(t *testing.T) {

@@ -52,6 +52,9 @@ func noIssuer(err x509.UnknownAuthorityError, presented []*x509.Certificate, roo
 	case roots.Equal(x509.NewCertPool()):
 		return fmt.Sprintf("Policy.Roots is an empty pool, so nobody is trusted: load the root of %s into it, "+
 			"and check what AppendCertsFromPEM returns", issuer)
+	case isSelfIssued(top) && at == 0 && (top.IsCA || top.Version < 3):
+		return fmt.Sprintf("the peer's certificate is self-signed, by %s, and in Policy.Roots it could vouch for any domain: "+
+			"have it reissued with CA:FALSE and pin it there, or have a CA issue one", issuer)
 	case isSelfIssued(top) && at == 0:
 		return fmt.Sprintf("the peer's certificate is self-signed, by %s: pin it in Policy.Roots, or have a CA issue one", issuer)
 	case isSelfIssued(top):

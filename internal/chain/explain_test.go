@@ -19,6 +19,8 @@ func TestUnknownAuthorityNamesItsCause(t *testing.T) {
 	below := func(issuer *testpki.Cert) *testpki.Cert {
 		return issuer.Issue(testpki.Spec{Names: of("CN:Issuing CA"), CA: true}).Leaf("DNS:a.example")
 	}
+	version1 := *testpki.SelfSigned(testpki.Spec{}).Certificate
+	version1.Version = 1
 	sha1 := testpki.Spec{Names: of("DNS:a.example"), Edit: func(c *x509.Certificate) { c.SignatureAlgorithm = x509.ECDSAWithSHA1 }}
 	for _, tt := range []struct {
 		name  string
@@ -30,6 +32,8 @@ func TestUnknownAuthorityNamesItsCause(t *testing.T) {
 		{"a root that is not in Roots", root.Pool(), below(other).Chain(), `"Other Root", which is not in Policy.Roots`},
 		{"and is sent", root.Pool(), append(below(other).Chain(), other.Certificate), `ends at the root "Other Root"`},
 		{"a self-signed peer", root.Pool(), testpki.SelfSigned(testpki.Spec{Names: of("CN:pbx")}).Chain(), `self-signed, by "pbx": pin it`},
+		{"a self-signed peer that is a CA", root.Pool(), of(other.Certificate), "reissued with CA:FALSE and pin it"},
+		{"or of version 1", root.Pool(), of(&version1), "reissued with CA:FALSE and pin it"},
 		{"an issuer with no CN", root.Pool(), testpki.SelfSigned(testpki.Spec{}).Chain(), `by "siptrust test"`},
 		{"an empty pool", x509.NewCertPool(), below(root).Chain(), `an empty pool, so nobody is trusted: load the root of "Test Root"`},
 		{"the system's roots", nil, below(root).Chain(), "Policy.Roots is nil"},

@@ -6,6 +6,8 @@ import (
 	"encoding/asn1"
 	"testing"
 
+	"github.com/stretchr/testify/assert"
+
 	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 	"github.com/siptrust/siptrust/internal/testbed/verdict"
@@ -67,4 +69,11 @@ func TestUsageOfTheCAs(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestUsageErrorListsWhatThereIs(t *testing.T) {
+	leaf := root.Issue(testpki.Spec{Edit: func(c *x509.Certificate) { c.UnknownExtKeyUsage = of(asn1.ObjectIdentifier{1, 2, 3}) }})
+	err := asClient(trusting(siptrust.Policy{}), leaf)
+	verdict.Require(t, err, siptrust.ErrKeyUsage, `"1.2.3"`)
+	assert.NotContains(t, err.Error(), "AllowServerAuthClients", "which would not help")
 }

@@ -16,7 +16,8 @@ import (
 )
 
 var (
-	whole = flag.Bool("whole", false, "run 2,000 phones and 20 trunks, and not a tenth of them")
+	whole = flag.Bool("whole", false, "run 2,000 phones and 20 trunks")
+	tenth = flag.Bool("tenth", false, "run a tenth of them")
 	seed  = flag.Uint64("seed", 1, "for the order of the faults, and whom they strike")
 )
 
@@ -26,6 +27,9 @@ const (
 )
 
 func TestSoak(t *testing.T) {
+	if !*whole && !*tenth {
+		t.Skip("it loads the machine for minutes, so runs only with -whole or -tenth")
+	}
 	slog.SetDefault(slog.New(slog.DiscardHandler))
 	sip.SetTimers(100*time.Millisecond, 400*time.Millisecond, 500*time.Millisecond) // so that transactions leave within seconds
 	phones, trunks := 200, 2
