@@ -108,6 +108,11 @@ var zone = table{
 	"_sips._tcp.numeric.example.": "192.0.2.9.:1",
 	"numeric.example.":            "192.0.2.9",
 	"_sips._tcp.web.example.":     "X.Invalid.:1",
+	"_sips._tcp.half.example.":    "b.example.net.:1",
+	"half.example.":               "192.0.2.9",
+	"_sips._tcp.last.example.":    "b.example.net.:1 broken.example.:1",
+	"_sips._tcp.blank.example.":   ":1",
+	"blank.example.":              "192.0.2.9",
 	"sinkhole.example.":           "0.0.0.0 ::",
 }
 
@@ -150,6 +155,9 @@ func TestLocate(t *testing.T) {
 		{"sips over TCP", "sips:b.example.net;transport=tcp", web, "TLS 192.0.2.11:5061"},
 		{"one label", "sip:pbx", siptrust.Locator{}, "UDP 192.0.2.12:5060"},
 		{"dead targets hide nothing", "sip:dead.example", siptrust.Locator{}, "UDP 192.0.2.11:1"},
+		{"SRV for one transport rules out the addresses", "sip:half.example", siptrust.Locator{}, "TLS 192.0.2.11:1"},
+		{"the last target fails", "sips:last.example", siptrust.Locator{}, "TLS 192.0.2.11:1"},
+		{"WS before failing SRV", "sip:flaky.example", siptrust.Locator{Transports: of(siptrust.WS, siptrust.TLS)}, "WS 192.0.2.9:80"},
 		{"a dot is for its own transport", "sip:clear.example", siptrust.Locator{}, "UDP 192.0.2.9:5060"},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
@@ -185,6 +193,8 @@ func TestLocateRefuses(t *testing.T) {
 		{"unspecified addresses", "sip:sinkhole.example", l, siptrust.ErrNoSIPServer, "no usable address"},
 		{"SRV records forbid the fall back", "sip:lame.example", l, siptrust.ErrNoSIPServer, ""},
 		{"so does a dot", "sips:clear.example", l, siptrust.ErrNoSIPServer, "no such service"},
+		{"and an empty target", "sips:blank.example", l, siptrust.ErrNoSIPServer, "no such service"},
+		{"a name under .invalid needs no resolver", "sip:a.invalid", siptrust.Locator{}, siptrust.ErrNoSIPServer, ".invalid"},
 		{"so does a failure", "sip:flaky.example", l, siptrust.ErrLookupFailed, "misbehaving"},
 		{"a failed NAPTR lookup", "sip:example.com", siptrust.Locator{Resolver: naptrTable{zone, nil, net.ErrClosed}}, siptrust.ErrLookupFailed, "closed"},
 		{"a failure in one family", "sip:a.example:5060", siptrust.Locator{Resolver: halfBroken{}}, siptrust.ErrLookupFailed, "no ip6"},
@@ -198,6 +208,25 @@ func TestLocateRefuses(t *testing.T) {
 			assert.Nil(t, targets)
 		})
 	}
+	for _, uri := range of("sip:lame.example", "sip:sinkhole.example") {
+		assert.NotContains(t, errorOf(l.Locate(t.Context(), uri)).Error(), "search domains", "which are not the cause")
+	}
+	hostsFile := siptrust.Locator{Resolver: odd{}, Family: siptrust.IP6}
+	require.ErrorIs(t, errorOf(hostsFile.Locate(t.Context(), "sip:a.example")), siptrust.ErrNoSIPServer)
+}
+
+// odd gives a nil record, and the error for a name that the hosts file has in the other family.
+type odd struct{}
+
+func (odd) LookupSRV(context.Context, string, string, string) (string, []*net.SRV, error) {
+	return "", of[*net.SRV](nil), nil
+}
+
+func (odd) LookupNetIP(_ context.Context, network, _ string) ([]netip.Addr, error) {
+	if network != "ip6" {
+		return nil, net.ErrClosed
+	}
+	return nil, &net.AddrError{Err: "no suitable address found"}
 }
 
 func TestLocateByNAPTR(t *testing.T) {
@@ -216,7 +245,7 @@ func TestLocateByNAPTR(t *testing.T) {
 
 	l.Resolver = naptrTable{table: zone, naptr: []siptrust.NAPTR{{1, 1, "s", "SIPS+D2T", "", "gone.example."}}}
 	requireTargets(t, l, "sip:example.com", "TLS 192.0.2.9:5061")
-	l.Resolver = naptrTable{table: zone, naptr: []siptrust.NAPTR{{1, 1, "s", "E2U+email", "", "gone.example."}}}
+	l.Resolver = naptrTable{table: zone, naptr: []siptrust.NAPTR{{1, 1, "s", "E2U+email", "", "gone.example."}, {1, 1, "s", "SIPS+D2T", "", "."}}}
 	requireTargets(t, l, "sips:example.com", "TLS 192.0.2.10:5071")
 
 	l.Resolver = naptrTable{table: zone, err: net.ErrClosed}
@@ -271,6 +300,19 @@ func TestTargetsAreLazy(t *testing.T) {
 		}
 		assert.Equal(t, of(false, true, false, false)[:wanted+1], failed)
 		assert.Len(t, w.calls, calls)
+	}
+}
+
+func TestTargetsYieldNoErrorWhereNothingFailed(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	for _, want := range of(nil, context.Canceled) {
+		var last error
+		for _, last = range (siptrust.Locator{Resolver: zone}).Targets(ctx, "sip:192.0.2.1") {
+			continue
+		}
+		require.ErrorIs(t, last, want)
+		cancel()
 	}
 }
 

@@ -46,6 +46,10 @@ func TestRecordRoute(t *testing.T) {
 			of("<sip:p.example.com;transport=tls;lr>"), false},
 		{"TLS with a name and no certificate", siptrust.Relay{In: siptrust.Side{Name: name, Port: 5071, Transport: siptrust.TLS}, Out: secure},
 			of("<sips:p.example.com;lr>", "<sips:p.example.com:5071;lr>"), true},
+		{"a name on a wildcard socket, outbound", siptrust.Relay{In: plain, Out: siptrust.Side{Addr: ip("::"), Name: "q.example"}},
+			of("<sip:q.example;lr>", "<sip:p.example.com;lr>"), true},
+		{"TLS by parameter, with a port", siptrust.Relay{In: siptrust.Side{Name: name, Port: 5071, Transport: siptrust.TLS}, Out: secure, TLSStyle: siptrust.TLSRouteTransportParam},
+			of("<sip:p.example.com;transport=tls;lr>", "<sip:p.example.com:5071;transport=tls;lr>"), true},
 		{"WS", siptrust.Relay{In: siptrust.Side{Addr: v4, Transport: siptrust.WS}, Out: plain},
 			of("<sip:p.example.com;transport=udp;lr>", "<sip:192.0.2.1;transport=ws;lr>"), true},
 		{"WSS", siptrust.Relay{In: wss, Out: secure}, of("<sips:p.example.com;lr>", "<sips:p.example.com:8443;transport=ws;lr>"), true},
@@ -268,6 +272,8 @@ func TestWebSocketRoutesOfOtherStacks(t *testing.T) {
 		"<sips:p.example;lr>":                   of(wss),
 		"<sips:192.0.2.1:443;lr>":               of(wss),
 		"<sip:p.example;lr>":                    of(udp),
+		"<sip:192.0.2.1:443;lr>":                of(wss),
+		"<sip:p.example:443;transport=tcp;lr>":  nil,
 		"<sips:192.0.2.1;lr>":                   nil,
 		"<sips:p.example;transport=tcp;lr>":     nil,
 		"<sips:192.0.2.1:8080;transport=ws;lr>": nil,
@@ -279,16 +285,41 @@ func TestWebSocketRoutesOfOtherStacks(t *testing.T) {
 	}
 }
 
+func TestWhichOfSeveralSidesAnEntryNames(t *testing.T) {
+	side := func(transport siptrust.Transport, port uint16) siptrust.Side {
+		return siptrust.Side{Name: "p.example", Addr: v4, Transport: transport, Port: port}
+	}
+	const udp, tcp, secure, ws = siptrust.UDP, siptrust.TCP, siptrust.TLS, siptrust.WS
+	for _, tt := range []struct {
+		route     string
+		own, want []siptrust.Side
+	}{
+		{"<sip:p.example>", of(side(tcp, 1), side(udp, 2)), of(side(tcp, 1))},
+		{"<sip:p.example>", of(side(ws, 1), side(ws, 2)), of(side(ws, 1))},
+		{"<sip:p.example:1>", of(side(tcp, 1), side(udp, 1)), of(side(udp, 1))},
+		{"<sip:p.example:1>", of(side(tcp, 1), side(secure, 1)), of(side(tcp, 1))},
+		{"<sip:p.example:5061>, <sip:p.example;transport=tcp>", of(side(secure, 1), side(udp, 5061), side(tcp, 0)), of(side(udp, 5061), side(tcp, 0))},
+		{"<sip:p.example>, <sip:p.example;transport=tcp>", of(side(secure, 1), side(udp, 0), side(tcp, 0)), of(side(secure, 1), side(tcp, 0))},
+		{"<sip:p.example>, <sips:p.example>", of(side(udp, 0), side(secure, 0)), of(side(udp, 0), side(secure, 0))},
+		{"<sip:p.example:2>", of(side(udp, 1), siptrust.Side{Addr: v6, Port: 2}), nil},
+		{"<sips:p.example:1>", of(side(siptrust.WSS, 1)), of(side(siptrust.WSS, 1))},
+	} {
+		_, dropped, err := siptrust.DropOwnRoutes(of(tt.route), tt.own...)
+		require.NoError(t, err)
+		assert.Equal(t, tt.want, dropped, tt.route)
+	}
+}
+
 func TestOthersRoutesPassAsWritten(t *testing.T) {
 	const ours, next = "<sip:192.0.2.1;lr>", "<sip:next.test;lr>"
 	drop := func(entries ...string) ([]string, error) {
 		rest, _, err := siptrust.DropOwnRoutes(of(strings.Join(entries, ", ")), siptrust.Side{Addr: v4})
 		return rest, err
 	}
-	for _, want := range of(of("<tel:+15555550100>", ours), of(next, "<tel:+15555550100>", `"a, b" <sip:2001:db8::1;x=a,b>;y`, "sip:bare.test;lr", "<sip:open, x")) {
+	for _, want := range of(of("<tel:+15555550100>", ours), of(next, "<tel:+15555550100>", `"a, b" <sip:2001:db8::1;x=a,b>;y`, `<x:a"b>`, "sip:bare.test;lr", "<sip:open, x")) {
 		assert.Equal(t, want, testpki.Must(drop(append(of(ours), want...)...)))
 	}
-	for _, last := range of("<tel:1>\r\nVia: x", "<tel:1\n>", "<tel:1>\r", "<tel:\x00>", `"open <tel:1>`) {
+	for _, last := range of("<tel:1>\r\nVia: x", "<tel:1\n>", "<tel:1>\r", "<tel:\x00>", "<tel:\x7f>", `"open <tel:1>`) {
 		require.ErrorIs(t, errorOf(drop(ours, next, last)), siptrust.ErrMalformedHeader, last)
 	}
 	require.ErrorIs(t, errorOf(drop(ours, "<sip:2001:db8::1>")), siptrust.ErrMalformedHeader, "the next hop may be ours")

@@ -41,6 +41,7 @@ func TestExceptions(t *testing.T) {
 		{"ICE in the answer", c6 + audio, c4 + ufrag + audio, 0},
 		{"ICE in another stream", c6 + ufrag + audio + video, c4 + audio + video + ufrag, 0},
 		{"ICE with no c=", c6 + ufrag + audio, ufrag + audio, 0},
+		{"ICE with no c= in the offer", ufrag + audio, c4 + ufrag + audio, 0},
 		{"altc beside a rewritten stream", c6 + audio + alt4 + video + "a=altc:1 IP6 2001:db8::2 4002", c4 + audio + video + c6, 0},
 		{"ICE given up", c6 + ufrag + audio, c4 + ufrag + audio + "a=ice-mismatch", 0},
 		{"altc", c6 + audio + alt4 + "a=altc:2 IP6 2001:DB8:0::1 4000/4001", c4 + audio, siptrust.ExceptAltc},

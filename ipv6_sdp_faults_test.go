@@ -26,6 +26,8 @@ func TestSDPFaults(t *testing.T) {
 		{"unspecified", audio + "c=IN IP6 0:0::0", []siptrust.SDPFault{{siptrust.SDPUnspecifiedIPv6, 3}}},
 		{"unspecified, with no streams", none, []siptrust.SDPFault{{siptrust.SDPUnspecifiedIPv6, 2}}},
 		{"unspecified under ICE", none + audio + ufrag + video + none + ufrag, nil},
+		{"unspecified under ICE, with no streams", none + ufrag, nil},
+		{"unspecified under ICE, beside a stream with its own", none + audio + ufrag + video + c4, nil},
 		{"unspecified for one stream outside ICE", none + audio + ufrag + video, []siptrust.SDPFault{{siptrust.SDPUnspecifiedIPv6, 2}}},
 	} {
 		t.Run(tt.name, func(t *testing.T) {

@@ -38,6 +38,24 @@ func TestCacheSavesTheDecryption(t *testing.T) {
 	}
 }
 
+func TestCacheWithKeysThatAreGiven(t *testing.T) {
+	server := newServer(t)
+	config, private := jwtConfig(server), server.SigningKey()
+	config.JWKSURL, config.SigningKeys = "", []SigningKey{{Key: private.Public().Key}}
+	v, token := testpki.Must(NewJWTValidator(config)), server.JWT(server.Claims(""))
+	requireVerdict(t, v, token, "")
+	v.decryptionKeys = func() keyRing { return nil }
+	requireVerdict(t, v, token, "")
+}
+
+func TestClaimsThatThePayloadSpellsTakeNoRoom(t *testing.T) {
+	size := func(value string) int {
+		return (&accepted{raw: "spelled", issuer: value, subject: value, clientID: value, audience: []string{value}, scopes: []string{value}}).compact()
+	}
+	assert.Equal(t, size(""), size("spelled"))
+	assert.InDelta(t, size("")+5*(1000+16)*9/8, size(strings.Repeat("x", 1000)), 2)
+}
+
 func TestCallerCannotChangeCachedClaims(t *testing.T) {
 	server := newServer(t)
 	config := introspectionConfig(server)

@@ -34,7 +34,7 @@ func TestDiscover(t *testing.T) {
 				}
 				answer(body)(w, r)
 			})
-			got, err := Discover(t.Context(), server.Client(), server.URL+tt.issuerPath)
+			got, err := Discover(t.Context(), server.Client(), server.URL+tt.issuerPath+"\n")
 			require.ErrorIs(t, err, tt.want)
 			if tt.want == nil {
 				assert.Equal(t, Metadata{Issuer: server.URL + tt.issuerPath, JWKSURL: server.URL + "/keys"}, got)

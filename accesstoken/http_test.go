@@ -2,10 +2,13 @@ package accesstoken
 
 import (
 	"context"
+	"crypto/tls"
 	"io"
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httptrace"
+	"os"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -163,6 +166,7 @@ func TestErrorsKeepTheConnection(t *testing.T) {
 	})
 	for range 10 {
 		requireUnavailable(t, v, "token", "500")
+		assert.NotContains(t, errorOf(v.ValidateToken(t.Context(), "token")).Error(), "ClientSecret", "which only a 401 is about")
 	}
 	n := 0
 	for range clients.Range {
@@ -242,6 +246,49 @@ func TestSilentHTTP2Connection(t *testing.T) {
 			}
 			all.Wait()
 		})
+	}
+}
+
+// With x/net's transport, a request that has Close set takes another connection.
+func TestWhenAConnectionIsClosed(t *testing.T) {
+	// t times out, l does as its caller leaves, a is answered, and o overlaps the next and then times out.
+	for outcomes, want := range map[string]bool{"t": false, "tt": true, "tat": false, "tl": false, "ot": false, "tot": true, "toa": false} {
+		var s silence
+		raw, _ := net.Pipe()
+		conn := tls.Client(raw, nil)
+		begin := func(conn net.Conn) func(timedOut, callerLeft bool) {
+			request, finish := s.watch(new(http.Request))
+			httptrace.ContextClientTrace(request.Context()).GotConn(httptrace.GotConnInfo{Conn: conn})
+			return finish
+		}
+		var overlapping func(timedOut, callerLeft bool)
+		for _, outcome := range outcomes {
+			begin(nil)(false, false) // the one with Close
+			if finish := begin(conn); outcome == 'o' {
+				overlapping = finish
+			} else {
+				finish(outcome != 'a', outcome == 'l')
+			}
+		}
+		if overlapping != nil {
+			overlapping(true, false)
+		}
+		assert.Equal(t, want, raw.SetDeadline(time.Time{}) != nil, outcomes)
+	}
+}
+
+func TestWhichFailuresRetireAConnection(t *testing.T) {
+	for failure, want := range map[error]bool{io.EOF: false, net.ErrClosed: false, os.ErrDeadlineExceeded: true} {
+		var closing []bool
+		e := testpki.Must(newEndpoint("URL", "https://127.0.0.1", &http.Client{Transport: roundTripper(func(r *http.Request) (*http.Response, error) {
+			assert.Contains(t, r.Header.Get("Accept"), "application/json")
+			closing = append(closing, r.Close)
+			return nil, failure
+		})}, 0, time.Now, 1))
+		for range 2 {
+			require.ErrorIs(t, errorOf(e.call(t.Context(), http.MethodGet, nil, nil)), failure)
+		}
+		assert.Equal(t, []bool{false, want}, closing, failure)
 	}
 }
 

@@ -44,7 +44,7 @@ func TestIntrospectionRequest(t *testing.T) {
 				id, secret, _ := r.BasicAuth()
 				assert.NoError(t, r.ParseForm())
 				assert.Equal(t, tt.want, id+" "+secret+" "+r.PostForm.Encode())
-				answer("\ufeff"+`{"active":true}`)(w, r)
+				answer("\ufeff"+`{"active":true,"iss":"any, since no Issuer is set"}`)(w, r)
 			})
 			requireVerdict(t, testpki.Must(NewIntrospector(IntrospectionConfig{URL: server.URL, ClientID: "a b", ClientSecret: tt.secret,
 				SecretInBody: tt.inBody, AllowMissingAudience: true, HTTPClient: server.Client()})), "t+&", "")

@@ -200,6 +200,8 @@ func TestWhichKeysOfAJWKSCount(t *testing.T) {
 	}
 	token := server.JWT(server.Claims(""))
 	requireVerdict(t, validator(`{"kty":"new"},{"kty":"oct","k":"AAAA"},`+public), token, "")
+	requireVerdict(t, validator(strings.Replace(public, `"use":"sig",`, "", 1)), token, "")
+	requireVerdict(t, validator(strings.Repeat(public+",", maxJWKSKeys-1)+public), token, "")
 	requireVerdict(t, validator(""), token, "issuer's keys")
 	requireVerdict(t, validator(strings.Replace(public, "ES256", "ES384", 1)), token, "issuer's keys")
 	for _, unusable := range []string{"1", strings.Replace(public, `"sig"`, `"enc"`, 1), string(testpki.Must(private.MarshalJSON()))} {
@@ -306,4 +308,17 @@ func TestChangingAKeysTermsEndsItsCachedTokens(t *testing.T) {
 			requireVerdict(t, v, token, "issuer's keys")
 		}
 	}
+}
+
+func TestTokenThatExpiresDuringTheFetch(t *testing.T) {
+	server, front, v, clock, token := behindFront(t, func(*JWTConfig) {})
+	clock.advance(defaultJWKSMaxAge)
+	front.set(func(w http.ResponseWriter, r *http.Request) {
+		clock.advance(defaultJWKSMaxAge / 2)
+		server.Config.Handler.ServeHTTP(w, r)
+	})
+	claims := server.Claims("")
+	claims["exp"] = clock.now().Unix() + 1
+	requireVerdict(t, v, server.JWT(claims), "expired")
+	requireVerdict(t, v, token, "")
 }

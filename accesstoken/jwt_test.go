@@ -1,6 +1,7 @@
 package accesstoken
 
 import (
+	"context"
 	"crypto"
 	"crypto/ecdsa"
 	"crypto/ed25519"
@@ -154,6 +155,14 @@ func TestZeroValidatorsRefuse(t *testing.T) {
 	for _, v := range []siptrust.TokenValidator{&JWTValidator{}, (*JWTValidator)(nil), &Introspector{}, (*Introspector)(nil)} {
 		_, err := v.ValidateToken(t.Context(), "a.b.c")
 		require.ErrorIs(t, err, siptrust.ErrConfig)
+	}
+}
+
+func TestValidatorsRefuseANilContext(t *testing.T) {
+	server := newServer(t)
+	var none context.Context
+	for _, v := range []siptrust.TokenValidator{testpki.Must(NewJWTValidator(jwtConfig(server))), testpki.Must(NewIntrospector(introspectionConfig(server)))} {
+		require.ErrorIs(t, errorOf(v.ValidateToken(none, server.JWT(server.Claims("")))), siptrust.ErrConfig)
 	}
 }
 

@@ -96,6 +96,7 @@ func TestHowLongAnAnswerIsKept(t *testing.T) {
 		{"an alias of nothing", []string{"x.test. 900 CNAME y.test.", soa(60, 60)}, 60},
 		{"no such name, for a week", []string{soa(604800, 604800)}, maxNegativeTTL},
 		{"no SOA", nil, 0},
+		{"no such record, and no SOA", []string{"x.test. 90 TXT a"}, 0},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			server, start := dnstest.Start(t, tt.records...), time.Now()
@@ -114,6 +115,10 @@ func TestHowLongAnAnswerIsKept(t *testing.T) {
 				assert.EqualValues(t, 1, queriesAt(tt.seconds*time.Second-1))
 			}
 			assert.EqualValues(t, 2, queriesAt(tt.seconds*time.Second))
+			assert.Len(t, r.cache.kept, min(1, int(tt.seconds)))
+			for _, a := range r.cache.kept {
+				assert.Len(t, a.packed, r.cache.size, "the old answer counts no more")
+			}
 		})
 	}
 }
@@ -200,6 +205,16 @@ func TestServersThatStillLeadToAnAnswer(t *testing.T) {
 				}
 				_, _ = w.Write(packed)
 			},
+			"not recursive, but with the answer": func(w dns.ResponseWriter, reply *dns.Msg) {
+				reply.RecursionAvailable = false
+				dnstest.Send(w, reply)
+			},
+			"truncated, with no question": func(w dns.ResponseWriter, reply *dns.Msg) {
+				if w.LocalAddr().Network() == "udp" {
+					reply = &dns.Msg{MsgHdr: dns.MsgHdr{Id: reply.Id, Response: true, Truncated: true}}
+				}
+				_ = w.WriteMsg(reply)
+			},
 			"damaged after the answers": func(w dns.ResponseWriter, reply *dns.Msg) {
 				packed := testpki.Must(reply.Pack())
 				_, _ = w.Write(packed[:len(packed)-2])
@@ -215,6 +230,7 @@ func TestServersThatStillLeadToAnAnswer(t *testing.T) {
 					spoil(other)
 					dnstest.Send(w, other)
 				}
+				dnstest.Send(w, &dns.Msg{MsgHdr: dns.MsgHdr{Id: reply.Id, Response: true, RecursionAvailable: true}})
 				reply.Question[0].Name = strings.ToUpper(reply.Question[0].Name)
 				dnstest.Send(w, reply)
 			},
@@ -226,6 +242,50 @@ func TestServersThatStillLeadToAnAnswer(t *testing.T) {
 			assert.NotZero(t, n, name)
 		}
 	})
+}
+
+func TestNegativeAnswersOfAServerThatIsNotRecursive(t *testing.T) {
+	server := dnstest.Start(t, zone...)
+	for name, authoritative := range map[string]bool{"one.test.": true, "none.test.": false} {
+		server.SetFault(func(w dns.ResponseWriter, reply *dns.Msg) {
+			reply.RecursionAvailable, reply.Authoritative = false, authoritative
+			dnstest.Send(w, reply)
+		})
+		assert.Empty(t, testpki.Must(resolverOn(server.Addr).LookupNAPTR(t.Context(), name)))
+	}
+}
+
+func TestCallerWhoHasLeftSendsNoQuery(t *testing.T) {
+	c := newCache(func(question) (*dns.Msg, error) { return new(dns.Msg), nil })
+	ctx, cancel := context.WithTimeout(t.Context(), 0)
+	defer cancel()
+	for range 20 {
+		_, err := (&Resolver{cache: c}).LookupNAPTR(ctx, "a.test")
+		dnsErr, _ := errors.AsType[*net.DNSError](err)
+		require.True(t, dnsErr.IsTimeout)
+		require.Empty(t, c.slots)
+	}
+}
+
+func TestSlotOfAQuestionThatIsAlreadyAskedIsFreed(t *testing.T) {
+	c := newCache(nil)
+	c.pending[question{}] = new(answer)
+	c.slots <- struct{}{}
+	assert.Same(t, c.pending[question{}], c.find(question{}, true))
+	assert.Empty(t, c.slots)
+}
+
+func TestExpiredAnswersMakeRoomFirst(t *testing.T) {
+	c := newCache(nil)
+	for i := range uint16(16) {
+		c.kept[question{kind: i}] = &answer{expires: time.Now().Add(time.Duration(i%2) * time.Hour)}
+	}
+	for range 8 {
+		c.evict()
+	}
+	for q := range c.kept {
+		assert.EqualValues(t, 1, q.kind%2)
+	}
 }
 
 func TestMovesOnToTheNextServer(t *testing.T) {
@@ -291,6 +351,8 @@ func TestConfig(t *testing.T) {
 			_, err := lookup(t.Context(), r)
 			require.ErrorIs(t, err, siptrust.ErrConfig)
 		}
+		_, err := lookup(nil, resolverOn("127.0.0.1:1"))
+		require.ErrorIs(t, err, siptrust.ErrConfig)
 	}
 }
 
