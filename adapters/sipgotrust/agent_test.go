@@ -1,12 +1,15 @@
 package sipgotrust_test
 
 import (
+	"context"
 	"crypto/tls"
 	"io"
 	"net"
 	"os"
+	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/emiago/sipgo"
 	"github.com/emiago/sipgo/sip"
@@ -64,7 +67,15 @@ func TestNilAndZeroArguments(t *testing.T) {
 	assert.NotNil(t, nothing.Addr())
 	assert.Zero(t, n.Flow(nil))
 	sipgotrust.Flow{}.Bind(nil)
-	sipgotrust.Protect(nil, nil)(nil, nil)
+	sipgotrust.Protect(nil, nil)(nil, new(sip.ServerTx))
+	sipgotrust.Protect(nil, nil)(new(sip.Request), nil)
+	require.ErrorIs(t, errorOf(n.Peer(new(sip.ServerTx))), siptrust.ErrConfig)
+	for _, header := range of("Via", "CSeq", "") {
+		req, ctx := request(sip.OPTIONS, "sips:b.test", ""), map[bool]context.Context{true: t.Context()}[header != ""]
+		require.NoError(t, sipgo.ClientRequestBuild(n.client, req))
+		req.RemoveHeader(header)
+		require.ErrorIs(t, errorOf(n.client.TxRequester.Request(ctx, req)), siptrust.ErrConfig, header)
+	}
 }
 
 // TestMain finds any goroutine that stays.
@@ -96,16 +107,16 @@ func TestCloseEndsEverything(t *testing.T) {
 	})
 }
 
-// exhausted fails its first Accept as a process with no descriptors left does.
+// exhausted fails its first Accepts as a process with no descriptors left does.
 type exhausted struct {
 	net.Listener
-	failed bool
+	errs []syscall.Errno
 }
 
 func (e *exhausted) Accept() (net.Conn, error) {
-	if !e.failed {
-		e.failed = true
-		return nil, &net.OpError{Op: "accept", Err: os.NewSyscallError("accept", syscall.EMFILE)}
+	if errs := e.errs; len(errs) > 0 {
+		e.errs = errs[1:]
+		return nil, &net.OpError{Op: "accept", Err: os.NewSyscallError("accept", errs[0])}
 	}
 	return e.Listener.Accept()
 }
@@ -113,7 +124,7 @@ func (e *exhausted) Accept() (net.Conn, error) {
 func TestListenerOutlastsALackOfDescriptors(t *testing.T) {
 	t.Parallel()
 	server := newNode(t, certFor("b.test"))
-	server.serveOn("TLS", server.Agent.Listener(&exhausted{Listener: server.line}))
+	server.serveOn("TLS", server.Agent.Listener(&exhausted{server.line, of(syscall.EMFILE, syscall.ENFILE)}))
 	require.NoError(t, newNode(t, nil).knowing("TLS", server).ping(t, "TLS"))
 }
 
@@ -141,4 +152,50 @@ func TestClosedConnectionsLeaveTheTables(t *testing.T) {
 			})
 		}
 	})
+}
+
+// leaving accepts clients that have already left.
+type leaving struct {
+	net.Listener
+	left int
+}
+
+func (l *leaving) Accept() (net.Conn, error) {
+	if l.left--; l.left < 0 {
+		return l.Listener.Accept()
+	}
+	near, far := net.Pipe()
+	return near, far.Close()
+}
+
+func TestListenerOutlastsMoreHandshakesThanItRunsAtOnce(t *testing.T) {
+	server := newNode(t, certFor("b.test"), func(c *sipgotrust.Config) { c.OnRefused = func(net.Addr, error) {} })
+	server.serveOn("TLS", server.Agent.Listener(&leaving{server.line, 16384 + 1}))
+	require.NoError(t, newNode(t, nil).knowing("TLS", server).ping(t, "TLS"))
+}
+
+func TestFailedHandshakeClosesItsSocket(t *testing.T) {
+	t.Parallel()
+	server := newNode(t, certFor("b.test")).serve("TLS")
+	toServer, stranger := testpki.Must(net.Dial("tcp", server.Addr().String())), newLine(t)
+	defer toServer.Close()
+	outcome := newNode(t, nil).knowing("TLS", stranger).later(t, request(sip.OPTIONS, "sips:b.test", ""))
+	for _, conn := range of(toServer, testpki.Must(stranger.Accept())) {
+		testpki.Must(io.WriteString(conn, "SIP/2.0 400 Bad Request\r\n\r\n"))
+		require.NoError(t, conn.SetDeadline(time.Now().Add(patience)))
+		requireClosed(t, conn)
+	}
+	assert.Contains(t, take(t, outcome), "TLS handshake with b.test")
+}
+
+func TestCloseWaitsForOnRefused(t *testing.T) {
+	t.Parallel()
+	called, ended := make(chan bool), new(atomic.Bool)
+	server := newNode(t, certFor("b.test"), func(c *sipgotrust.Config) {
+		c.OnRefused = func(net.Addr, error) { close(called); time.Sleep(brief); ended.Store(true) }
+	}).serve("TLS")
+	require.NoError(t, testpki.Must(net.Dial("tcp", server.Addr().String())).Close())
+	take(t, called)
+	require.NoError(t, server.Close())
+	assert.True(t, ended.Load())
 }

@@ -46,25 +46,34 @@ var chooser = siptrust.ChallengeChooser{Trusted: testpki.Must(siptrust.NewTruste
 
 func TestProtectAndDo(t *testing.T) {
 	registrar := protected(siptrust.RoleUAS, "r", answering(200))
+	challenge := func(realm string) sip.Header {
+		return sip.NewHeader("WWW-Authenticate", `Bearer realm="`+realm+`", authz_server="`+authzServer+`"`)
+	}
 	eachTransport(t, func(t *testing.T, transport string) {
 		for _, tt := range []struct {
-			name    string
-			handler sipgo.RequestHandler
-			has     string
-			tokens  []string
-			status  int
+			name            string
+			handler         sipgo.RequestHandler
+			has             string
+			tokens          []string
+			status, headers int // of the last request, those that are Authorization
 		}{
-			{"a challenge", registrar, "", of("good-r"), 200},
-			{"a stale token, then a new one", registrar, "", of("old", "good-r"), 200},
-			{"the caller's own stale token", registrar, "Bearer old", of("good-r"), 200},
-			{"the caller's own good one", registrar, "Bearer good-r", nil, 200},
-			{"two proxies and a registrar", protected(siptrust.RoleProxy, "p", protected(siptrust.RoleProxy, "q", registrar)), "", of("good-p", "good-q", "good-r"), 200},
-			{"four tokens at most", registrar, "", of("a", "b", "c", "d"), 401},
-			{"the same token again", registrar, "", of("a", "a"), 401},
-			{"a validator that is down", registrar, "", of("unknown"), 503},
-			{"an untrusted server", answering(407, sip.NewHeader("Proxy-Authenticate", `Bearer realm="r", authz_server="https://evil.test"`)), "", nil, 407},
-			{"Digest", answering(401, sip.NewHeader("WWW-Authenticate", `Digest realm="r"`)), "", nil, 401},
-			{"no guard", sipgotrust.Protect(nil, nil), "", nil, 503},
+			{"a challenge", registrar, "", of("good-r"), 200, 1},
+			{"a stale token, then a new one", registrar, "", of("old", "good-r"), 200, 1},
+			{"the caller's own stale token", registrar, "Bearer old", of("good-r"), 200, 1},
+			{"the caller's own good one", registrar, "Bearer good-r", nil, 200, 1},
+			{"two proxies and a registrar", protected(siptrust.RoleProxy, "p", protected(siptrust.RoleProxy, "q", registrar)), "", of("good-p", "good-q", "good-r"), 200, 1},
+			{"a proxy's stale token", protected(siptrust.RoleProxy, "p", answering(200)), "", of("old", "old"), 407, 0},
+			{"beside Digest credentials", registrar, `Digest realm="d"`, of("good-r"), 200, 2},
+			{"two realms, of which one has a new token", answering(401, challenge("a"), challenge("b")), "", of("a", "b", "new", "b"), 401, 2},
+			{"a challenge in a 200", answering(200, challenge("a")), "", nil, 200, 0},
+			{"no function to call", sipgotrust.Protect(testpki.Must(siptrust.NewGuard(siptrust.GuardConfig{Realm: "r", AuthzServer: authzServer, Validator: byName{}})), nil),
+				"Bearer good", nil, 503, 1},
+			{"four tokens at most", registrar, "", of("a", "b", "c", "d"), 401, 1},
+			{"the same token again", registrar, "", of("a", "a"), 401, 1},
+			{"a validator that is down", registrar, "", of("unknown"), 503, 1},
+			{"an untrusted server", answering(407, sip.NewHeader("Proxy-Authenticate", `Bearer realm="r", authz_server="https://evil.test"`)), "", nil, 407, 0},
+			{"Digest", answering(401, sip.NewHeader("WWW-Authenticate", `Digest realm="r"`)), "", nil, 401, 0},
+			{"no guard", sipgotrust.Protect(nil, nil), "", nil, 503, 0},
 		} {
 			t.Run(tt.name, func(t *testing.T) {
 				server := newNode(t, certFor("b.test")).serve(transport).handle(tt.handler)
@@ -72,7 +81,8 @@ func TestProtectAndDo(t *testing.T) {
 				if both.Schemes = of("Bearer", "Digest"); tt.has != "" {
 					req.AppendHeader(sip.NewHeader("authorization", tt.has))
 				}
-				res, err := sipgotrust.Do(t.Context(), newNode(t, nil).knowing(transport, server).client, req, both,
+				req.SetDestination(server.Addr().String())
+				res, err := sipgotrust.Do(t.Context(), newNode(t, nil).client, req, both,
 					func(_ context.Context, challenge siptrust.Challenge) (string, error) {
 						assert.Equal(t, authzServer, challenge.AuthzServer)
 						asked++
@@ -83,12 +93,13 @@ func TestProtectAndDo(t *testing.T) {
 				assert.Len(t, tt.tokens, asked)
 				assert.Equal(t, res.CSeq().SeqNo, req.CSeq().SeqNo)
 				assert.Nil(t, req.Via())
-				for last := uint32(0); len(server.arrivals) > 0; {
+				var last *sip.Request
+				for len(server.arrivals) > 0 {
 					got := take(t, server.arrivals)
-					assert.True(t, last == 0 || got.CSeq().SeqNo == last+1)
-					assert.LessOrEqual(t, len(got.GetHeaders("Authorization")), 1)
-					last = got.CSeq().SeqNo
+					assert.True(t, last == nil || got.CSeq().SeqNo == last.CSeq().SeqNo+1 && branchOf(got.Request) != branchOf(last))
+					last = got.Request
 				}
+				assert.Len(t, last.GetHeaders("Authorization"), tt.headers)
 				for _, token := range tt.tokens {
 					assert.NotContains(t, req.String(), "Bearer "+token)
 				}
@@ -125,6 +136,12 @@ func TestDoReportsWhyThereIsNoToken(t *testing.T) {
 			func(context.Context, siptrust.Challenge) (string, error) { return token, err }))
 	}
 	require.ErrorIs(t, do(chooser, "", io.EOF), io.EOF)
+	var none context.Context
+	req, token := request(sip.REGISTER, "sips:b.test", ""), func(context.Context, siptrust.Challenge) (string, error) { return "", io.EOF }
+	for _, err := range of(errorOf(sipgotrust.Do(none, client.client, req, chooser, token)), errorOf(sipgotrust.Do(t.Context(), new(sipgo.Client), req, chooser, token)),
+		errorOf(sipgotrust.Do(t.Context(), client.client, nil, chooser, token)), errorOf(sipgotrust.Do(t.Context(), client.client, req, chooser, nil))) {
+		require.ErrorIs(t, err, siptrust.ErrConfig)
+	}
 	require.ErrorIs(t, do(chooser, "a\r\nVia: x", nil), siptrust.ErrMalformedHeader)
 	require.ErrorIs(t, do(siptrust.ChallengeChooser{DefaultServer: "http://as.test"}, "a", nil), siptrust.ErrConfig)
 }

@@ -1,16 +1,15 @@
 package sipgotrust
 
 import (
+	"bytes"
 	"errors"
+	"io"
+	"runtime"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/emiago/sipgo/sip"
-
-	"bytes"
-	"io"
-	"runtime"
-	"sync"
 
 	"github.com/siptrust/siptrust"
 )

@@ -3,14 +3,16 @@ package sipgotrust
 import (
 	"crypto/tls"
 	"net"
-	"slices"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/stretchr/testify/assert"
-	"github.com/stretchr/testify/require"
+
+	"github.com/emiago/sipgo/sip"
 
 	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 // Entries counts what an Agent and its pools hold for connections.
@@ -30,43 +32,33 @@ func Dialogs(a *Agent) int {
 	return len(a.dialogs.confirmed.young)
 }
 
-func TestRecentKeepsWhatIsUsed(t *testing.T) {
-	r := newRecent[int, int](10)
-	r.put(-1, -1)
-	for i := range 100 {
-		r.put(i, i)
-		_, kept := r.get(-1)
-		require.True(t, kept)
-		require.Less(t, len(r.young)+len(r.old), 20)
-	}
-	r.delete(-1)
-	for key, want := range map[int]bool{-1: false, 0: false, 91: true} {
-		_, kept := r.get(key)
-		assert.Equal(t, want, kept, key)
-	}
+// Invites counts those that a CANCEL can follow.
+func Invites(a *Agent) int {
+	a.invites.mu.Lock()
+	defer a.invites.mu.Unlock()
+	return len(a.invites.young)
 }
 
-func TestFailedTargetIsForgiven(t *testing.T) {
-	a := &Agent{failed: newRecent[siptrust.Target, time.Time](2)}
-	a.failed.put(siptrust.Target{}, time.Now().Add(-failedFor))
-	assert.False(t, a.hasFailed(siptrust.Target{}))
+func bareAgent(t *testing.T) *Agent {
+	a := testpki.Must(New(Config{}))
+	t.Cleanup(func() { assert.NoError(t, a.Close()) })
+	return a
 }
 
-func TestDialledConnectionsAreBounded(t *testing.T) {
-	a, err := New(Config{})
-	require.NoError(t, err)
-	var busy []*conn
-	a.dialled.byPlace, a.dialled.byConn = map[place][]*dial{}, map[*conn]*dial{}
-	for i := range maxDialled + 50 {
-		raw, _ := net.Pipe()
-		d := &dial{conn: a.newConn(raw, raw, tls.ConnectionState{}), done: make(chan struct{})}
-		if i%2 == 0 {
-			d.conn.used.Store(1)
-			busy = append(busy, d.conn)
-		}
-		a.dialled.finish(d)
+// pipe is an open connection whose peer has proved some domains.
+func (a *Agent) pipe(domains ...string) *conn {
+	raw, _ := net.Pipe()
+	c, v := a.newConn(raw, raw, tls.ConnectionState{}), &verdict{expires: time.Now().Add(time.Hour)}
+	for _, domain := range domains {
+		v.peer.Identities = append(v.peer.Identities, siptrust.Identity{Domain: domain})
 	}
-	assert.Len(t, a.dialled.byConn, maxDialled)
-	assert.False(t, slices.ContainsFunc(busy, (*conn).isShut))
-	require.NoError(t, a.Close())
+	c.verdict.Store(v)
+	c.stream.Store(&stream{transport: siptrust.TLS})
+	_ = a.conns.add(c) // which refuses only a borrowed one
+	return c
+}
+
+// message parses a start line and headers, which "|" parts.
+func message[T sip.Message](text string) T {
+	return testpki.Must(sip.ParseMessage([]byte(strings.ReplaceAll(text, "|", "\r\n") + "\r\nContent-Length: 0\r\n\r\n"))).(T)
 }

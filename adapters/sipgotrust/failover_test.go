@@ -63,13 +63,15 @@ func TestEachAttemptHasANewBranchAndTheLastAnswerStands(t *testing.T) {
 		first, second := newPuppet(t, transport), newPuppet(t, transport)
 		client := newNode(t, nil).knowing(transport, first, second)
 		for range 2 { // though both have failed
-			outcome := client.later(t, request(sip.OPTIONS, "sips:b.test", transport))
+			req := request(sip.OPTIONS, "sips:b.test", transport)
+			outcome := client.later(t, req)
 			one := take(t, first.requests)
 			one.answer(503)
 			two := take(t, second.requests)
 			two.answer(503)
 			assert.Equal(t, "503", take(t, outcome))
 			assert.NotEqual(t, branchOf(one.Request), branchOf(two.Request))
+			assert.Equal(t, branchOf(one.Request), branchOf(req), "the caller's request is left alone")
 		}
 		for range 2 { // an answer clears a target, and no other status leads on
 			outcome := client.later(t, request(sip.OPTIONS, "sips:b.test", transport))
@@ -278,6 +280,7 @@ func TestSlowServersCallIsEnded(t *testing.T) {
 		assert.Equal(t, fmt.Sprint(invite.CSeq().SeqNo+uint32(i), " ", method), got.CSeq().Value())
 		assert.Equal(t, of("bob.test", "near.test", res.To().Value()), of(got.Recipient.Host, got.Route().Address.Host, got.To().Value()))
 		assert.Len(t, got.GetHeaders("Route"), 2)
+		assert.Equal(t, of(invite.From().Value(), invite.CallID().Value()), of(got.From().Value(), got.CallID().Value()))
 		assert.NotEqual(t, branchOf(invite.Request), branchOf(got.Request))
 	}
 }
@@ -325,4 +328,113 @@ func TestFailoverAfterAClearUpgradeFails(t *testing.T) {
 	client := newNode(t, nil)
 	client.zone.point("WSS", netip.MustParseAddrPort(web.Listener.Addr().String()).Port(), server.port())
 	assert.Equal(t, 200, testpki.Must(client.do(t, request(sip.OPTIONS, "sip:b.test", "WS"))))
+}
+
+func TestAnAnswerClearsATargetThatHadFailed(t *testing.T) {
+	t.Parallel()
+	first, second := newPuppet(t, "TLS"), newPuppet(t, "TLS")
+	client := newNode(t, nil).knowing("TLS", first, second)
+	for round, status := range of(503, 200, 200) {
+		outcome := client.later(t, request(sip.OPTIONS, "sips:b.test", ""))
+		if round < 2 {
+			take(t, first.requests).answer(503)
+		}
+		take(t, second.requests).answer(status)
+		assert.Equal(t, fmt.Sprint(status), take(t, outcome))
+	}
+}
+
+func TestEachSilentTargetGetsOneTimeout(t *testing.T) {
+	t.Parallel()
+	client := newNode(t, nil, hasty).knowing("TLS", newPuppet(t, "TLS"), newPuppet(t, "TLS"), newNode(t, certFor("b.test")).serve("TLS"))
+	require.NoError(t, client.ping(t, "TLS"))
+}
+
+func TestFinalResponseEndsATransaction(t *testing.T) {
+	t.Parallel()
+	server := newPuppet(t, "TLS")
+	tx := testpki.Must(newNode(t, nil).knowing("TLS", server).client.TransactionRequest(t.Context(), request(sip.OPTIONS, "sips:b.test", "")))
+	req := take(t, server.requests)
+	for _, status := range of(100, 200) {
+		req.answer(status)
+		assert.Equal(t, status, take(t, tx.Responses()).StatusCode)
+	}
+	take(t, tx.Done())
+}
+
+func TestCallThatRingsOutlastsACut(t *testing.T) {
+	t.Parallel()
+	first, second := newPuppet(t, "TLS"), newPuppet(t, "TLS")
+	tx := testpki.Must(newNode(t, nil, hasty).knowing("TLS", first, second).client.TransactionRequest(t.Context(), request(sip.INVITE, "sips:b.test", "")))
+	take(t, first.requests).answer(180)
+	take(t, tx.Responses())
+	first.cut()
+	time.Sleep(2 * brief)
+	require.NoError(t, tx.Err(), "the server may answer on a new connection")
+	assert.Zero(t, second.count())
+}
+
+func TestConnectionThatAnswersOthersIsNotDeaf(t *testing.T) {
+	t.Parallel()
+	server := newPuppet(t, "TLS")
+	client := newNode(t, nil, hasty).knowing("TLS", server)
+	ping := func() {
+		outcome := client.later(t, request(sip.OPTIONS, "sips:b.test", ""))
+		take(t, server.requests).answer(200)
+		require.Equal(t, "200", take(t, outcome))
+	}
+	for _, answersOthers := range of(false, true) {
+		ping()
+		tx := testpki.Must(client.client.TransactionRequest(t.Context(), request(sip.OPTIONS, "sips:b.test", "")))
+		if take(t, server.requests); answersOthers {
+			ping()
+		}
+		time.Sleep(brief)
+		tx.Terminate()
+		ping()
+		assert.Equal(t, 2, server.count(), "only the first is replaced")
+	}
+}
+
+func TestCancelInTheClear(t *testing.T) {
+	t.Parallel()
+	server, client := newNode(t, nil), newNode(t, nil)
+	server.serveOn("TCP", server.line).handle(func(req *sip.Request, tx sip.ServerTransaction) { answering(180)(req, tx); <-tx.Done() })
+	client.zone.set("sip tcp", server.port())
+	req := request(sip.INVITE, "sip:b.test", "")
+	tx := testpki.Must(client.client.TransactionRequest(t.Context(), req))
+	take(t, tx.Responses())
+	client.zone.set("sip tcp")
+	assert.Equal(t, 200, testpki.Must(client.do(t, cancelOf(req))))
+	assert.Equal(t, 487, take(t, tx.Responses()).StatusCode)
+	tx.Terminate()
+	eventually(t, func() bool { return sipgotrust.Invites(client.Agent) == 0 })
+}
+
+func TestCancelDownAFlow(t *testing.T) {
+	t.Parallel()
+	server := newNode(t, certFor("b.test")).serve("TLS")
+	phone := newNode(t, nil).knowing("TLS", server).handle(func(req *sip.Request, tx sip.ServerTransaction) { answering(180)(req, tx); <-tx.Done() })
+	require.NoError(t, phone.ping(t, "TLS"))
+	flow := take(t, server.arrivals).flow
+	for _, want := range of(nil, net.ErrClosed) {
+		req := request(sip.INVITE, "sips:phone.invalid", "")
+		flow.Bind(req)
+		take(t, testpki.Must(server.client.TransactionRequest(t.Context(), req)).Responses())
+		if want != nil {
+			server.cut()
+		}
+		_, err := server.do(t, cancelOf(req))
+		require.ErrorIs(t, err, want)
+		require.NotErrorIs(t, err, siptrust.ErrInvalidURI)
+	}
+}
+
+func TestFailedLookupHidesNoTargetWhereAllAreClear(t *testing.T) {
+	t.Parallel()
+	server := newNode(t, nil)
+	client := newNode(t, nil, func(c *sipgotrust.Config) { c.Locator.Transports = of(siptrust.TCP, siptrust.UDP) })
+	client.zone.set("sip tcp", 0)
+	client.zone.set("sip udp", server.serveUDP(t))
+	assert.Equal(t, 200, testpki.Must(client.do(t, request(sip.OPTIONS, "sip:b.test", ""))))
 }

@@ -1,11 +1,14 @@
 package sipgotrust_test
 
 import (
+	"bytes"
 	"crypto/tls"
 	"fmt"
+	"io"
 	"net"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/emiago/sipgo"
 	"github.com/emiago/sipgo/sip"
@@ -152,7 +155,7 @@ func TestConnectionThatAPeerOpenedServesItsDomain(t *testing.T) {
 	server := newNode(t, certFor("b.test")).serve("TLS")
 	require.NoError(t, newNode(t, certFor("a.test")).knowing("TLS", server).ping(t, "TLS"))
 	source := take(t, server.arrivals).Source()
-	for uri, ok := range map[string]bool{"sips:a.test": true, "sips:c.test": false} {
+	for uri, ok := range map[string]bool{"sips:a.test": true, "sips:c.test": false, "sips:a.test;transport=ws": false} {
 		req := request(sip.OPTIONS, uri, "")
 		req.SetDestination(source)
 		assert.Equal(t, ok, errorOf(server.do(t, req)) == nil, uri)
@@ -230,4 +233,36 @@ func TestWebSocketFrames(t *testing.T) {
 		_ = ws.WriteFrame(take(t, server.requests).conn, frame) // the client may leave before the end
 		assert.Contains(t, take(t, outcome), says)
 	}
+}
+
+func TestWebSocketPingsAndAnEmptyBodyWithNoLength(t *testing.T) {
+	t.Parallel()
+	server := newLine(t)
+	outcome := newNode(t, nil).knowing("WSS", server).later(t, request(sip.OPTIONS, "sips:b.test", "WSS"))
+	conn := tls.Server(testpki.Must(server.Accept()), certFor("b.test").Config())
+	require.NoError(t, conn.SetDeadline(time.Now().Add(patience)))
+	var answer bytes.Buffer // so that a ping comes in one record with it
+	testpki.Must(ws.Upgrade(struct {
+		io.Reader
+		io.Writer
+	}{conn, &answer}))
+	require.NoError(t, ws.WriteFrame(&answer, ws.NewPingFrame([]byte("early"))))
+	testpki.Must(answer.WriteTo(conn))
+	next := func() ws.Frame { return ws.UnmaskFrame(testpki.Must(ws.ReadFrame(conn))) } //nolint:staticcheck // the peer is ours
+	frames := map[ws.OpCode][]byte{}
+	for range 2 {
+		frame := next()
+		frames[frame.Header.OpCode] = frame.Payload
+	}
+	assert.Equal(t, "early", string(frames[ws.OpPong]))
+
+	res := sip.NewResponseFromRequest(testpki.Must(sip.ParseMessage(frames[ws.OpText])).(*sip.Request), 200, "OK", nil)
+	res.RemoveHeader("Content-Length")
+	text := []byte(res.String())
+	for _, frame := range of(ws.NewTextFrame([]byte("\r\n\r\n")), ws.NewFrame(ws.OpText, false, text[:9]), ws.NewPingFrame([]byte("within")),
+		ws.NewFrame(ws.OpContinuation, true, text[9:])) {
+		require.NoError(t, ws.WriteFrame(conn, frame))
+	}
+	assert.Equal(t, of("\r\n", "within"), of(string(next().Payload), string(next().Payload)))
+	assert.Equal(t, "200", take(t, outcome))
 }

@@ -16,7 +16,7 @@ import (
 )
 
 // The files named sipgo_*.go hold what the Agent knows of sipgo's insides.
-// TestSipgo has a row for each such fact, and fails if a later sipgo changes it.
+// TestSipgo has a row for each fact that the Agent works around, and fails if a later sipgo changes it.
 
 // newUA returns a user agent that shows each message to hook before its
 // transaction layer sees it, and that makes no TLS connection of its own.

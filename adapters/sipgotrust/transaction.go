@@ -144,7 +144,9 @@ func (t *transaction) follow(at *attempt, timer *time.Timer) (replaced bool) {
 			} else if !answered {
 				t.agent.failed.delete(at.target)
 			}
-			answered = true
+			if answered = true; !res.IsProvisional() {
+				t.invite.settle() // before the caller can end the transaction
+			}
 			if !t.deliver(res, at, timer) {
 				return false
 			}
@@ -157,7 +159,6 @@ func (t *transaction) follow(at *attempt, timer *time.Timer) (replaced bool) {
 				return false
 			default:
 				cut, wasCut = nil, false
-				t.invite.settle()
 			}
 		case <-cut:
 			cut, wasCut = nil, true

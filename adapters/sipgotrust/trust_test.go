@@ -90,6 +90,42 @@ func TestUpdateJudgesEachKindOfClient(t *testing.T) {
 	}
 }
 
+// Allow is asked in the handshake, and again as the connection enters the table.
+func TestUpdateThatMissesANewConnection(t *testing.T) {
+	t.Parallel()
+	for _, at := range of[int64](1, 2) {
+		var server *node
+		cert, asked := certFor("a.test"), new(atomic.Int64)
+		server = newNode(t, certFor("b.test"), func(c *sipgotrust.Config) {
+			c.Allow = func(siptrust.Peer) error {
+				if asked.Add(1) == at {
+					return server.Update(revoking(cert), nil)
+				}
+				return nil
+			}
+		})
+		requireClosed(t, dialWire(t, server.serve("TLS").Addr().String(), "TLS", cert))
+		require.ErrorIs(t, take(t, server.refusals).err, siptrust.ErrRevoked)
+	}
+}
+
+func TestVerdictIsKeptAndEachCallerGetsACopy(t *testing.T) {
+	t.Parallel()
+	var judged atomic.Int64
+	server := newNode(t, certFor("b.test"), func(c *sipgotrust.Config) {
+		c.Policy.Now, c.TLS.Time = time.Now, func() time.Time { return time.Now().AddDate(1, 0, 0) } // the policy's clock counts
+		c.Allow = func(siptrust.Peer) error { judged.Add(1); return nil }
+	}).serve("TLS")
+	w := dialWire(t, server.Addr().String(), "TLS", certFor("a.test"))
+	for range 5 {
+		w.send(t, "a.test")
+		peer := take(t, server.arrivals).peer
+		assert.True(t, peer.Is("a.test"))
+		clear(peer.Identities)
+	}
+	assert.EqualValues(t, 2, judged.Load())
+}
+
 func TestUpdateOnTheDiallingSide(t *testing.T) {
 	eachTransport(t, func(t *testing.T, transport string) {
 		cert, newCA := certFor("b.test"), testpki.NewRoot("New CA")
@@ -121,9 +157,14 @@ func TestCertificateThatExpiresOnAnOpenConnection(t *testing.T) {
 	w := dialWire(t, server.Addr().String(), "TLS", certFor("a.test"))
 	w.send(t, "a.test")
 	require.NoError(t, cmp.Or(take(t, server.arrivals).err, client.ping(t, "TLS"), take(t, server.arrivals).err))
+	dialWire(t, server.Addr().String(), "TLS", certFor("a.test")).send(t, "a.test")
+	idle := take(t, server.arrivals).flow
 
 	ahead.Store(int64(48 * time.Hour))
 	require.ErrorContains(t, client.ping(t, "TLS"), "expired")
+	back := request(sip.OPTIONS, "sips:a.test", "")
+	idle.Bind(back)
+	require.ErrorIs(t, errorOf(server.do(t, back)), net.ErrClosed)
 	w.send(t, "a.test")
 	require.ErrorContains(t, take(t, server.arrivals).err, "expired")
 	requireClosed(t, w)
@@ -136,7 +177,7 @@ func TestRefusalsNameTheAddressAndTheCause(t *testing.T) {
 		require.ErrorContains(t, client.ping(t, transport), "bad certificate")
 		got := take(t, client.refusals)
 		assert.Equal(t, server.Addr().String(), got.remote.String())
-		require.ErrorContains(t, got.err, "bad certificate")
+		require.ErrorContains(t, got.err, map[string]string{"TLS": "refused our certificate", "WSS": "upgrading"}[transport])
 		verdict.Require(t, take(t, server.refusals).err, siptrust.ErrPeerNotAllowed, "Config.Allow is nil")
 	})
 }

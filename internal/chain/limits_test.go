@@ -75,10 +75,10 @@ func ones(bits uint) *big.Int {
 	return new(big.Int).Sub(new(big.Int).Lsh(big.NewInt(1), bits), big.NewInt(1))
 }
 
-// maze has CAs of one name and one key, so that each has signed every other.
-func maze(key crypto.Signer, size int) (chain []*x509.Certificate) {
+// maze has ten CAs of one name and one key, so that each has signed every other.
+func maze(key crypto.Signer) (chain []*x509.Certificate) {
 	var ca *testpki.Cert
-	for i := range size {
+	for i := range 10 {
 		ca = testpki.SelfSigned(testpki.Spec{Names: of("CN:Maze", fmt.Sprintf("DNS:%d.example", i)), CA: true, Key: key})
 		chain = append(chain, ca.Certificate)
 	}
@@ -130,10 +130,10 @@ func costlyChains() []costlyChain {
 		{"an issuer with a 65-byte serial", belowStranger(p256, ones(64*8+1)), siptrust.ErrTooLarge},
 		{"an issuer with a 250 KB serial", belowStranger(p256, ones(250000*8)), siptrust.ErrTooLarge},
 		{"25 P-384 CAs on 4 paths", fork(testpki.ECKey(elliptic.P384()), 25, 4), nil},
-		{"a maze of P-384 CAs", maze(testpki.ECKey(elliptic.P384()), 10), siptrust.ErrUntrustedChain},
-		{"a maze of P-521 CAs", maze(p521, 10), siptrust.ErrTooLarge},
-		{"a maze of 4096-bit CAs", withRSAKeys(maze(root.Key, 10), 4096), siptrust.ErrUntrustedChain},
-		{"a maze of 4097-bit CAs", withRSAKeys(maze(root.Key, 10), 4097), siptrust.ErrTooLarge},
+		{"a maze of P-384 CAs", maze(testpki.ECKey(elliptic.P384())), siptrust.ErrUntrustedChain},
+		{"a maze of P-521 CAs", maze(p521), siptrust.ErrTooLarge},
+		{"a maze of 4096-bit CAs", withRSAKeys(maze(root.Key), 4096), siptrust.ErrUntrustedChain},
+		{"a maze of 4097-bit CAs", withRSAKeys(maze(root.Key), 4097), siptrust.ErrTooLarge},
 		{"a P-521 CA before 13 others", slices.Insert(ladder(plain, 13, 1, one), 1, slowRoot.Certificate), siptrust.ErrTooLarge},
 		{"a P-521 root, sent along", of(slowRoot.Leaf().Certificate, slowRoot.Certificate), siptrust.ErrUntrustedChain},
 		{"a P-521 CA, sent 20 times", append(twice, slices.Repeat(twice[1:], 19)...), nil},
