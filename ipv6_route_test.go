@@ -302,6 +302,7 @@ func TestWhichOfSeveralSidesAnEntryNames(t *testing.T) {
 		{"<sip:p.example>, <sip:p.example;transport=tcp>", of(side(secure, 1), side(udp, 0), side(tcp, 0)), of(side(secure, 1), side(tcp, 0))},
 		{"<sip:p.example>, <sips:p.example>", of(side(udp, 0), side(secure, 0)), of(side(udp, 0), side(secure, 0))},
 		{"<sip:p.example:2>", of(side(udp, 1), siptrust.Side{Addr: v6, Port: 2}), nil},
+		{"<tel:1>", of(side(udp, 0), siptrust.Side{Name: "q.example"}), nil},
 		{"<sips:p.example:1>", of(side(siptrust.WSS, 1)), of(side(siptrust.WSS, 1))},
 	} {
 		_, dropped, err := siptrust.DropOwnRoutes(of(tt.route), tt.own...)

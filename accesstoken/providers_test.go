@@ -39,6 +39,7 @@ func TestProvidersTokens(t *testing.T) {
 		{"roles that are not named", "JWT", claims{"scope": nil, "roles": []string{"sip.register"}}, nil, siptrust.ErrInvalidScope, ""},
 		{"a role is not split", "JWT", claims{"scope": nil, "roles": []string{"x sip.register"}}, roles, siptrust.ErrInvalidScope, ""},
 		{"roles of another type", "JWT", claims{"roles": claims{}}, roles, siptrust.ErrInvalidToken, `wrong JSON type in "roles"`},
+		{"roles beside a malformed claim", "JWT", claims{"roles": "x", "nbf": "soon"}, roles, siptrust.ErrInvalidToken, `wrong JSON type in "nbf"`},
 		{"Cognito", "", claims{"aud": nil, "client_id": "pbx", "token_use": "access"}, byClient, nil, ""},
 		{"Hydra", "JWT", claims{"aud": []string{}, "client_id": "pbx", "scope": nil, "scp": []string{"sip.register"}}, byClient, nil, ""},
 		{"AudienceClaim replaces aud", "JWT", claims{"aud": "other", "client_id": "pbx"}, byClient, nil, ""},

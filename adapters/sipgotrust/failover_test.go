@@ -165,11 +165,13 @@ func TestNeverFromTLSToTheClear(t *testing.T) {
 	plain, stranger := newNode(t, nil), newNode(t, certFor("c.test")).serve("TLS")
 	plain.serveOn("TCP", plain.line)
 	for port, want := range map[uint16]error{stranger.port(): siptrust.ErrDomainMismatch, 0: siptrust.ErrLookupFailed} {
-		client := newNode(t, nil)
-		client.zone.point("TLS", port)
-		client.zone.set("sip tcp", plain.port())
-		for range 2 { // the second time, the TLS target has failed lately
-			require.ErrorIs(t, errorOf(client.do(t, request(sip.OPTIONS, "sip:b.test", ""))), want)
+		for _, listed := range of(nil, of(siptrust.TLS, siptrust.TCP)) {
+			client := newNode(t, nil, func(c *sipgotrust.Config) { c.Locator.Transports = listed })
+			client.zone.point("TLS", port)
+			client.zone.set("sip tcp", plain.port())
+			for range 2 { // the second time, the TLS target has failed lately
+				require.ErrorIs(t, errorOf(client.do(t, request(sip.OPTIONS, "sip:b.test", ""))), want)
+			}
 		}
 	}
 	assert.Zero(t, plain.count())

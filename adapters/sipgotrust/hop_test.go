@@ -84,13 +84,15 @@ func TestWhichContactIsFilledIn(t *testing.T) {
 }
 
 func TestCopyHasAViaOfItsOwn(t *testing.T) {
-	for _, name := range []string{"Via", "v"} {
+	parsed := message[*sip.Request]("OPTIONS sip:b.test SIP/2.0|Via: SIP/2.0/UDP a.test").Via()
+	for _, via := range []sip.Header{parsed, sip.NewHeader("Via", parsed.Value()), sip.NewHeader("v", parsed.Value())} {
 		req := message[*sip.Request]("OPTIONS sip:b.test SIP/2.0|Call-ID: x")
-		req.AppendHeader(sip.NewHeader(name, "SIP/2.0/UDP a.test"))
+		req.AppendHeader(via)
 		req.CompactHeaders = true
 		before, wire := req.String(), copyOf(req)
 		assert.Equal(t, before, wire.String())
 		wire.Via().Transport = "TLS"
 		assert.Equal(t, before, req.String())
+		assert.Contains(t, wire.String(), "SIP/2.0/TLS")
 	}
 }

@@ -49,6 +49,16 @@ func TestWhichPooledConnectionIsClaimed(t *testing.T) {
 	assert.Nil(t, a.claim(ours, siptrust.TLS, "not in the pool"))
 }
 
+func TestConnectionDeliversOnlyBetweenReads(t *testing.T) {
+	near, far := net.Pipe()
+	c := bareAgent(t).newConn(near, near, tls.ConnectionState{})
+	go func() { _, _ = far.Write([]byte("x")); _ = far.Close() }()
+	for _, want := range []bool{true, false} {
+		_, _ = c.Read(make([]byte, 1))
+		assert.Equal(t, want, c.delivering.Load())
+	}
+}
+
 type atAnotherAddress struct{ net.Conn }
 
 func (atAnotherAddress) LocalAddr() net.Addr { return new(net.TCPAddr) }
