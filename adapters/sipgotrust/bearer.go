@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
+	"strings"
 
 	"github.com/emiago/sipgo"
 	"github.com/emiago/sipgo/sip"
@@ -50,9 +51,12 @@ func Protect(guard *siptrust.Guard, next func(*sip.Request, sip.ServerTransactio
 	}
 }
 
-func values(msg sip.Message, name string) (texts []string) {
-	for _, header := range msg.GetHeaders(name) {
-		texts = append(texts, header.Value())
+// values is GetHeaders, which would allocate to lower the case of each name.
+func values(msg interface{ Headers() []sip.Header }, name string) (texts []string) {
+	for _, header := range msg.Headers() {
+		if strings.EqualFold(header.Name(), name) {
+			texts = append(texts, header.Value())
+		}
 	}
 	return texts
 }
