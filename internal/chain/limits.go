@@ -17,7 +17,8 @@ const (
 	maxRSABits     = 8192 // as in crypto/tls
 	maxSerialBytes = 64   // RFC 5280 allows 20; x509's errors print it in quadratic time
 	maxSteps       = 100  // crypto/x509 gives up after so many signatures
-	maxSlowSteps   = 12   // with a key that takes milliseconds for each
+	maxLargeSteps  = 32   // with a key that takes about a millisecond for each
+	maxSlowSteps   = 12   // with one that takes several
 	maxPathBytes   = 1 << 20
 	maxNameBytes   = 3 << 20
 )
@@ -44,7 +45,7 @@ func CheckPresented(presented []*x509.Certificate) error {
 // a signature for each step of each path, reads each path whole, and holds every
 // name against every constrained CA above it.
 func checkCost(presented []*x509.Certificate) error {
-	size, names, constrained, slow := 0, 0, 0, false
+	size, names, constrained, steps := 0, 0, 0, maxSteps
 	for i, cert := range presented {
 		bits := rsaBits(cert)
 		if bits > maxRSABits {
@@ -58,14 +59,15 @@ func checkCost(presented []*x509.Certificate) error {
 		if _, ok := extension(cert, oidNameConstraints); ok {
 			constrained++
 		}
-		slow = slow || i > 0 && (bits > 4096 || isP521(cert))
+		if i > 0 {
+			steps = min(steps, stepsFor(cert))
+		}
 	}
 	var s search
 	s.climb(presented, 0, 1)
 	switch {
-	case slow && s.steps > maxSlowSteps:
-		return fmt.Errorf("%w: a chain with a P-521 key, or an RSA key over 4096 bits, that needs more than %d signature checks",
-			fault.ErrTooLarge, maxSlowSteps)
+	case s.steps > steps:
+		return fmt.Errorf("%w: a chain that needs more than %d signature checks, which is the limit for its largest key", fault.ErrTooLarge, steps)
 	case size*s.paths > maxPathBytes:
 		return fmt.Errorf("%w: a chain of %d bytes on %d paths, over the limit of %d for their product",
 			fault.ErrTooLarge, size, s.paths, maxPathBytes)
@@ -83,9 +85,19 @@ func rsaBits(cert *x509.Certificate) int {
 	return 0
 }
 
-func isP521(cert *x509.Certificate) bool {
-	key, ok := cert.PublicKey.(*ecdsa.PublicKey)
-	return ok && key.Curve == elliptic.P521()
+// stepsFor is how many signatures may be checked in a chain with this CA.
+func stepsFor(ca *x509.Certificate) int {
+	var curve elliptic.Curve
+	if key, ok := ca.PublicKey.(*ecdsa.PublicKey); ok {
+		curve = key.Curve
+	}
+	switch bits := rsaBits(ca); {
+	case bits > 4096 || curve == elliptic.P521():
+		return maxSlowSteps
+	case bits > 2048 || curve == elliptic.P384():
+		return maxLargeSteps
+	}
+	return maxSteps
 }
 
 // A search follows issuers by name, as crypto/x509 will, but checks no signature.

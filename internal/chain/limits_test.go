@@ -110,7 +110,7 @@ func costlyChains() []costlyChain {
 			c.Policies = append(c.Policies, testpki.Must(x509.OIDFromInts(of(1, 2, i))))
 		}
 	}}
-	p256, p521 := root.Leaf().Key.Public(), testpki.ECKey(elliptic.P521())
+	p256, p384, p521 := root.Leaf().Key.Public(), testpki.ECKey(elliptic.P384()), testpki.ECKey(elliptic.P521())
 	slowRoot, twice := testpki.SelfSigned(testpki.Spec{CA: true, Names: of("CN:Slow"), Key: p521}), ladder(testpki.Spec{Key: p521}, 1, 1, one)
 	return []costlyChain{
 		{"1,000 URIs below 25 CAs on 4 paths", ladder(confined, 25, 4, names("URI:sip:%d.a.example", 1000)), nil},
@@ -129,11 +129,15 @@ func costlyChains() []costlyChain {
 		{"an issuer with a 64-byte serial", belowStranger(p256, ones(64*8)), siptrust.ErrUntrustedChain},
 		{"an issuer with a 65-byte serial", belowStranger(p256, ones(64*8+1)), siptrust.ErrTooLarge},
 		{"an issuer with a 250 KB serial", belowStranger(p256, ones(250000*8)), siptrust.ErrTooLarge},
-		{"25 P-384 CAs on 4 paths", fork(testpki.ECKey(elliptic.P384()), 25, 4), nil},
-		{"a maze of P-384 CAs", maze(testpki.ECKey(elliptic.P384())), siptrust.ErrUntrustedChain},
+		{"16 P-384 CAs on 2 paths", fork(p384, 16, 2), nil},
+		{"11 P-384 CAs on 3 paths", fork(p384, 11, 3), siptrust.ErrTooLarge},
+		{"25 P-256 CAs on 4 paths", fork(root.Key, 25, 4), nil},
+		{"a maze of P-256 CAs", maze(root.Key), siptrust.ErrUntrustedChain},
 		{"a maze of P-521 CAs", maze(p521), siptrust.ErrTooLarge},
-		{"a maze of 4096-bit CAs", withRSAKeys(maze(root.Key), 4096), siptrust.ErrUntrustedChain},
-		{"a maze of 4097-bit CAs", withRSAKeys(maze(root.Key), 4097), siptrust.ErrTooLarge},
+		{"a maze of 2048-bit CAs", withRSAKeys(maze(root.Key), 2048), siptrust.ErrUntrustedChain},
+		{"a maze of 2049-bit CAs", withRSAKeys(maze(root.Key), 2049), siptrust.ErrTooLarge},
+		{"a line of 13 4096-bit CAs", withRSAKeys(ladder(plain, 13, 1, one), 4096), siptrust.ErrUntrustedChain},
+		{"a line of 13 4097-bit CAs", withRSAKeys(ladder(plain, 13, 1, one), 4097), siptrust.ErrTooLarge},
 		{"a P-521 CA before 13 others", slices.Insert(ladder(plain, 13, 1, one), 1, slowRoot.Certificate), siptrust.ErrTooLarge},
 		{"a P-521 root, sent along", of(slowRoot.Leaf().Certificate, slowRoot.Certificate), siptrust.ErrUntrustedChain},
 		{"a P-521 CA, sent 20 times", append(twice, slices.Repeat(twice[1:], 19)...), nil},
