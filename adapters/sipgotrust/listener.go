@@ -20,6 +20,9 @@ const maxHandshakes = 16384
 // A listener that wraps its connections, as for the PROXY protocol, may be inner or
 // may wrap the result. One that wraps the result and changes RemoteAddr must embed
 // the net.Conn or have a NetConn method, and give no two connections one address.
+//
+// Parse a connection's RemoteAddr from its text. Where another has that address, or
+// has just had it, it is not a [*net.TCPAddr], and its port has leading zeros.
 func (a *Agent) Listener(inner net.Listener) net.Listener {
 	l := &listener{agent: a, inner: inner, ready: make(chan *conn)}
 	l.ctx, l.stop = context.WithCancelCause(context.Background())

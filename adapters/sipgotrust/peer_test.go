@@ -57,7 +57,7 @@ func atOneAddress(conn net.Conn) net.Conn {
 
 func elsewhere(conn net.Conn) disguised {
 	return disguised{conn, func() net.Addr {
-		return &net.TCPAddr{IP: net.IPv4(192, 0, 2, 1), Port: conn.RemoteAddr().(*net.TCPAddr).Port}
+		return &net.TCPAddr{IP: net.IPv4(192, 0, 2, 1), Port: int(netip.MustParseAddrPort(conn.RemoteAddr().String()).Port())}
 	}}
 }
 
