@@ -28,9 +28,9 @@ Exit status: 0 for a match or a listing, 1 for a refusal, 2 for bad usage or inp
 type options struct {
 	policy                      siptrust.Policy
 	file, connect, dns          string
-	caFile, certFile, keyFile   string
-	crlFiles, unusedCAFiles     []string
-	uri, domain                 string // empty without a URI
+	certFile, keyFile           string
+	caFiles, crlFiles           []string // only the last of caFiles counts
+	uri, domain                 string   // empty without a URI
 	systemRoots, client, locate bool
 	expiresWithin               *time.Duration
 
@@ -38,7 +38,14 @@ type options struct {
 	ownChain []*x509.Certificate
 }
 
-func (o options) verifies() bool { return o.caFile != "" || o.systemRoots }
+func (o options) caFile() string {
+	if len(o.caFiles) == 0 {
+		return ""
+	}
+	return o.caFiles[len(o.caFiles)-1]
+}
+
+func (o options) verifies() bool { return o.caFile() != "" || o.systemRoots }
 func (o options) dials() bool    { return o.connect != "" || o.locate }
 
 type policyFlag struct {
@@ -60,9 +67,8 @@ func policyFlags(p *siptrust.Policy) []policyFlag {
 func parseArgs(args []string, help io.Writer) (o options, err error) {
 	flags := flag.NewFlagSet("certcheck", flag.ContinueOnError)
 	flags.SetOutput(io.Discard)
-	var caFiles []string
 	flags.Func("ca", "verify the chain against the roots in `FILE`", func(name string) error {
-		o.caFile, o.unusedCAFiles, caFiles = name, caFiles, append(caFiles, name)
+		o.caFiles = append(o.caFiles, name)
 		return nil
 	})
 	flags.BoolVar(&o.systemRoots, "system-roots", false, "verify the chain against the system's roots")
@@ -97,7 +103,7 @@ func parseArgs(args []string, help io.Writer) (o options, err error) {
 		}
 	}
 	flags.Visit(func(f *flag.Flag) {
-		if slices.Contains([]string{"connect", "dns", "cert", "key"}, f.Name) && f.Value.String() == "" || f.Name == "ca" && o.caFile == "" {
+		if slices.Contains([]string{"connect", "dns", "cert", "key"}, f.Name) && f.Value.String() == "" || f.Name == "ca" && o.caFile() == "" {
 			err = fmt.Errorf("-%s is empty", f.Name) // as from a shell variable that is not set
 		}
 	})
@@ -156,7 +162,7 @@ func (o options) checkFlags() error {
 		return address != "" && err != nil
 	}
 	switch {
-	case o.caFile != "" && o.systemRoots:
+	case o.caFile() != "" && o.systemRoots:
 		return errors.New("give -ca or -system-roots, not both")
 	case o.connect != "" && o.locate:
 		return errors.New("give -connect or -locate, not both")

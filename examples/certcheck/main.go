@@ -60,11 +60,11 @@ func check(opts options, in input, out io.Writer) (status int, err error) {
 
 // load reads the files that the flags name.
 func (o *options) load(in input) (err error) {
-	for _, name := range o.unusedCAFiles {
-		fmt.Fprintf(in.warnings, "warning:  -ca %s is not used, since only the last -ca counts; join the roots in one file\n", name)
-	}
-	if o.caFile != "" {
-		if o.policy.Roots, err = in.roots(o.caFile); err != nil {
+	if o.caFile() != "" {
+		for _, name := range o.caFiles[:len(o.caFiles)-1] {
+			fmt.Fprintf(in.warnings, "warning:  -ca %s is not used, since only the last -ca counts; join the roots in one file\n", name)
+		}
+		if o.policy.Roots, err = in.roots(o.caFile()); err != nil {
 			return err
 		}
 	}
