@@ -23,7 +23,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"os"
 	"strconv"
 	"strings"
 
@@ -122,8 +121,8 @@ func (r *Resolver) LookupNAPTR(ctx context.Context, name string) (records []sipt
 		err = reply.Unpack(packed)
 	}
 	if err != nil {
-		timeout := errors.Is(err, os.ErrDeadlineExceeded) || errors.Is(err, context.DeadlineExceeded)
-		return nil, &net.DNSError{UnwrapErr: err, Err: err.Error(), Name: name, IsTimeout: timeout, IsTemporary: true}
+		netErr, ok := errors.AsType[net.Error](err) // a noAnswer, or the context's deadline
+		return nil, &net.DNSError{UnwrapErr: err, Err: err.Error(), Name: name, IsTimeout: ok && netErr.Timeout(), IsTemporary: true}
 	}
 	for _, answer := range reply.Answer {
 		if n, ok := answer.(*dns.NAPTR); ok {

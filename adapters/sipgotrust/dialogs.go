@@ -90,11 +90,10 @@ func (a *Agent) noteDialog(res *sip.Response, c *conn, way direction, asked stri
 	if to == "" {
 		return
 	}
-	onward := digestOf(res.CallID(), from, to)
-	key, table := onward, a.dialogs.confirmed
 	if way == sent {
-		key = digestOf(res.CallID(), to, from)
+		from, to = to, from
 	}
+	key, table := digestOf(res.CallID(), from, to), a.dialogs.confirmed
 	old, known := table.get(key)
 	switch {
 	case res.CSeq().MethodName == sip.BYE:
@@ -121,7 +120,8 @@ func (a *Agent) noteDialog(res *sip.Response, c *conn, way direction, asked stri
 		old.spiral, old.inner = true, l.domain
 		l = old
 	case again:
-		if ours, _ := table.get(onward); !ours.spiral { // which only our own requests can bring about
+		// The leg in the other direction is a spiral only if our own requests made it one.
+		if onward, _ := table.get(digestOf(res.CallID(), to, from)); !onward.spiral {
 			return
 		}
 		l.spiral, l.inner = true, old.domain
