@@ -309,7 +309,7 @@ func TestDeafConnectionKeepsItsOtherRequests(t *testing.T) {
 	t.Parallel()
 	server := newPuppet(t, "TLS")
 	client := newNode(t, nil, hasty).knowing("TLS", server)
-	ringing := client.later(t, request(sip.INVITE, "sips:b.test", ""))
+	call := client.later(t, request(sip.INVITE, "sips:b.test", ""))
 	invite := take(t, server.requests)
 	ctx, cancel := context.WithTimeout(t.Context(), 2*brief)
 	defer cancel()
@@ -319,7 +319,7 @@ func TestDeafConnectionKeepsItsOtherRequests(t *testing.T) {
 	client.later(t, request(sip.OPTIONS, "sips:b.test", ""))
 	assert.NotSame(t, invite.conn, take(t, server.requests).conn)
 	invite.answer(200)
-	assert.Equal(t, "200", take(t, ringing))
+	assert.Equal(t, "200", take(t, call))
 }
 
 func TestFailoverAfterAClearUpgradeFails(t *testing.T) {
@@ -398,10 +398,18 @@ func TestConnectionThatAnswersOthersIsNotDeaf(t *testing.T) {
 	}
 }
 
+// ringing holds an INVITE open. It waits for no other request: sipgo may dispatch a
+// late one after Close, and nothing ends that transaction.
+func ringing(req *sip.Request, tx sip.ServerTransaction) {
+	if answering(180)(req, tx); req.IsInvite() {
+		<-tx.Done()
+	}
+}
+
 func TestCancelInTheClear(t *testing.T) {
 	t.Parallel()
 	server, client := newNode(t, nil), newNode(t, nil)
-	server.serveOn("TCP", server.line).handle(func(req *sip.Request, tx sip.ServerTransaction) { answering(180)(req, tx); <-tx.Done() })
+	server.serveOn("TCP", server.line).handle(ringing)
 	client.zone.set("sip tcp", server.port())
 	req := request(sip.INVITE, "sip:b.test", "")
 	tx := testpki.Must(client.client.TransactionRequest(t.Context(), req))
@@ -416,7 +424,7 @@ func TestCancelInTheClear(t *testing.T) {
 func TestCancelDownAFlow(t *testing.T) {
 	t.Parallel()
 	server := newNode(t, certFor("b.test")).serve("TLS")
-	phone := newNode(t, nil).knowing("TLS", server).handle(func(req *sip.Request, tx sip.ServerTransaction) { answering(180)(req, tx); <-tx.Done() })
+	phone := newNode(t, nil).knowing("TLS", server).handle(ringing)
 	require.NoError(t, phone.ping(t, "TLS"))
 	flow := take(t, server.arrivals).flow
 	for _, want := range of(nil, net.ErrClosed) {
