@@ -1,0 +1,88 @@
+package conns
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"net/netip"
+	"reflect"
+	"strings"
+	"syscall"
+	"time"
+)
+
+// maxUnacknowledged is how long sent data may go without TCP's acknowledgement: the life
+// of a SIP transaction. By itself, Linux would keep trying for a quarter of an hour.
+const maxUnacknowledged = 32 * time.Second
+
+// MaxWrappers bounds how deep [Unwrap] is worth following.
+const MaxWrappers = 8
+
+// DialTCP is the [Config.Dial] of a real network.
+func DialTCP(ctx context.Context, local, remote netip.AddrPort) (net.Conn, error) {
+	var dialer net.Dialer
+	if local.IsValid() {
+		dialer.LocalAddr = net.TCPAddrFromAddrPort(local)
+	}
+	return dialer.DialContext(ctx, "tcp", remote.String())
+}
+
+// limitUnacknowledged does nothing if no socket can be found below the connection.
+func limitUnacknowledged(conn net.Conn) {
+	for range MaxWrappers {
+		if socket, ok := conn.(syscall.Conn); ok {
+			setUserTimeout(socket, maxUnacknowledged)
+			return
+		}
+		conn = Unwrap(conn)
+	}
+}
+
+// Unwrap returns the connection that a wrapper holds, or nil if none can be seen. It knows
+// the NetConn method of crypto/tls, the Raw method of go-proxyproto, and an embedded net.Conn.
+func Unwrap(conn net.Conn) net.Conn {
+	switch wrapper := conn.(type) {
+	case interface{ NetConn() net.Conn }:
+		return wrapper.NetConn()
+	case interface{ Raw() net.Conn }:
+		return wrapper.Raw()
+	}
+	value := reflect.Indirect(reflect.ValueOf(conn))
+	if value.Kind() != reflect.Struct {
+		return nil
+	}
+	field, ok := value.Type().FieldByName("Conn")
+	if !ok {
+		return nil
+	}
+	embedded, err := value.FieldByIndexErr(field.Index)
+	if err != nil {
+		return nil
+	}
+	inner, _ := reflect.TypeAssert[net.Conn](embedded)
+	return inner
+}
+
+func isTimeout(err error) bool {
+	netErr, ok := errors.AsType[net.Error](err)
+	return ok && netErr.Timeout()
+}
+
+// isHangUp reports that the peer has closed the connection, or has reset it.
+func isHangUp(err error) bool {
+	return errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
+}
+
+// isAlert reports a TLS alert from the peer, which crypto/tls gives no type of its own.
+func isAlert(err error) bool {
+	opErr, ok := errors.AsType[*net.OpError](err)
+	return ok && opErr.Op == "remote error"
+}
+
+// isCertificateAlert reports one such as "bad certificate" or "unknown certificate authority".
+func isCertificateAlert(err error) bool {
+	return isAlert(err) && strings.Contains(err.Error(), "certificate")
+}
+
+func isWildcard(domain string) bool { return strings.HasPrefix(domain, "*") }
