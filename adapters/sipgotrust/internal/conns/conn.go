@@ -39,6 +39,7 @@ type Conn struct {
 	address   string // remote, as text
 	presented []*x509.Certificate
 	framing   *Framing
+	made      time.Time
 
 	// These are set only if we dialled it, and never change.
 	target siptrust.Target
@@ -66,7 +67,7 @@ func (p *Pool) newConn(raw, stream net.Conn, presented []*x509.Certificate) *Con
 	remote := raw.RemoteAddr()
 	c := &Conn{
 		pool: p, id: NewID(), raw: raw, stream: stream, remote: remote, address: remote.String(),
-		presented: presented, framing: new(Framing), turn: make(chan struct{}, 1), done: make(chan struct{}),
+		presented: presented, framing: new(Framing), made: time.Now(), turn: make(chan struct{}, 1), done: make(chan struct{}),
 	}
 	c.lastUsed.Store(time.Now().UnixNano())
 	c.watch.lastHeard = time.Now()
@@ -156,7 +157,8 @@ func (c *Conn) readFailed(err error) {
 		if isAlert(err) {
 			c.pool.refused(c.remote, err)
 		}
-		if c.probe { // no request is there to blame the target
+		// No request is there to blame the target. But a server may close an idle connection.
+		if c.probe && time.Since(c.made) < c.pool.config.Timeout {
 			c.pool.failed(c.target, err, false)
 		}
 	}

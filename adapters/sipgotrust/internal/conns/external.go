@@ -26,7 +26,7 @@ func (p *Pool) ServerConfig(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 		limitUnacknowledged(hello.Conn)
 		c := p.newConn(hello.Conn, nil, state.PeerCertificates)
 		err := p.admit(c)
-		if err != nil && !c.isShut() { // a verdict that closes it has been reported
+		if err != nil && !c.verdict.Load().refused { // such a verdict has been reported
 			p.refused(c.remote, clientFailed(err))
 		}
 		return err

@@ -70,9 +70,10 @@ type Verdict struct {
 	Peer siptrust.Peer
 	Err  error // why there is no Peer
 
-	refused bool      // the connection may not stay
-	expires time.Time // when the first certificate of the chain does
-	now     func() time.Time
+	lastPeer siptrust.Peer // from the last verdict that had one
+	refused  bool          // the connection may not stay
+	expires  time.Time     // when the first certificate of the chain does
+	now      func() time.Time
 }
 
 // Verdict returns the connection's last verdict. If a certificate of the chain has expired
@@ -84,6 +85,10 @@ func (c *Conn) Verdict() *Verdict {
 	}
 	return verdict
 }
+
+// LastPeer returns who the peer is, or was until it ceased to pass. It is for reports, and must
+// decide nothing.
+func (c *Conn) LastPeer() siptrust.Peer { return c.verdict.Load().lastPeer }
 
 // Proves reports an open connection whose peer speaks for one of the domains.
 func (c *Conn) Proves(domains ...string) bool {
@@ -131,8 +136,9 @@ func (j *Judge) verdictOn(c *Conn, old *Verdict) *Verdict {
 
 	switch {
 	case verdict.Err == nil:
-		verdict.expires = firstExpiry(verdict.Peer.Chain)
+		verdict.lastPeer, verdict.expires = verdict.Peer, firstExpiry(verdict.Peer.Chain)
 	case wasVerified:
+		verdict.lastPeer = old.Peer
 		domain := cmp.Or(c.target.Domain, old.Peer.Identities[0].Domain)
 		verdict.Err = fmt.Errorf("the peer %.100q no longer passes: %w", domain, verdict.Err)
 	}

@@ -71,6 +71,7 @@ type Pool struct {
 	accepted map[string][]*Conn  // by remote address; each slice is replaced, never changed
 	dialled  map[dialKey][]*Conn // the same
 	races    map[dialKey][]*race // the dials under way, under each of their addresses
+	retired  map[*Conn]bool      // those of dialled that show an old certificate
 	ours     int                 // how many connections dialled holds
 }
 
@@ -82,6 +83,7 @@ func NewPool(config Config) *Pool {
 		accepted: map[string][]*Conn{},
 		dialled:  map[dialKey][]*Conn{},
 		races:    map[dialKey][]*race{},
+		retired:  map[*Conn]bool{},
 	}
 	p.ctx, p.cancel = context.WithCancel(context.Background())
 	return p
@@ -109,7 +111,7 @@ func (p *Pool) All() []*Conn {
 func (p *Pool) Entries() int {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return len(p.byID) + len(p.accepted) + len(p.dialled) + len(p.races) + p.ours
+	return len(p.byID) + len(p.accepted) + len(p.dialled) + len(p.races) + len(p.retired) + p.ours
 }
 
 // Review holds each connection against the Judge's present trust. It closes those whose
@@ -171,6 +173,7 @@ func (p *Pool) admit(c *Conn) error {
 	}
 	c.admitted.Store(true)
 	if err := p.config.Opened(c); err != nil {
+		c.Shut(err)
 		return err
 	}
 	evicted, err := p.add(c)
@@ -245,6 +248,7 @@ func (p *Pool) removeLocked(c *Conn) {
 	delete(p.byID, c.id)
 	if c.IsDialled() {
 		p.ours--
+		delete(p.retired, c)
 		removeFrom(p.dialled, c.key, c)
 	} else {
 		removeFrom(p.accepted, c.address, c)

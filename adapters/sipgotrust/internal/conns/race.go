@@ -55,6 +55,10 @@ func (r *race) run() {
 		winner.conn.Shut(winner.err)
 		failures = append(failures, winner)
 	}
+	if r.pool.ctx.Err() != nil {
+		r.err = ErrClosed
+		return
+	}
 	var errs []error
 	for _, failure := range failures {
 		r.pool.failed(failure.target, failure.err, isTimeout(failure.err))
@@ -90,6 +94,9 @@ func (r *race) dialAll() (winner dial, failures []dial) {
 				return outcome, failures
 			}
 			failures = append(failures, outcome)
+			if r.pool.ctx.Err() != nil {
+				waiting = nil
+			}
 		}
 	}
 	return dial{}, failures

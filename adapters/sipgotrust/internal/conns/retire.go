@@ -1,6 +1,10 @@
 package conns
 
-import "errors"
+import (
+	"errors"
+	"maps"
+	"slices"
+)
 
 // This file decides when a connection that we dialled has served its time. One that we
 // accepted is never closed for that: we could not make it again.
@@ -42,14 +46,19 @@ func (c *Conn) closeIfSpent() {
 // retireIfOutdated retires a connection that was dialled before our certificates changed.
 // New requests no longer find it, because its dialKey is of an older generation.
 func (c *Conn) retireIfOutdated() {
-	if !c.usesConfigTLS() || c.key.certificate.generation == c.pool.config.Judge.trust.Load().generation {
+	if !c.isOutdated() {
 		return
 	}
 	c.watch.mu.Lock()
 	c.watch.retired = true
 	c.watch.mu.Unlock()
+	c.pool.noteRetired(c)
 	c.startWatch()
 	c.closeIfSpent()
+}
+
+func (c *Conn) isOutdated() bool {
+	return c.usesConfigTLS() && c.key.certificate.generation != c.pool.config.Judge.trust.Load().generation
 }
 
 // usesConfigTLS reports a dialled connection for which no certificate was chosen.
@@ -59,11 +68,12 @@ func (c *Conn) usesConfigTLS() bool { return c.key.certificate.generation != 0 }
 // it the domain's way back to us, in the place of any that was dialled with an older
 // certificate.
 func (c *Conn) Registered(domain string) {
-	if !c.usesConfigTLS() || !c.setRegistrar(domain, true) {
+	if !c.usesConfigTLS() {
 		return
 	}
-	for _, other := range c.pool.All() {
-		if other.usesConfigTLS() && other.key.certificate.generation < c.key.certificate.generation {
+	c.setRegistrar(domain, true)
+	for _, other := range c.pool.allRetired() {
+		if other.key.certificate.generation < c.key.certificate.generation {
 			other.setRegistrar(domain, false)
 			other.closeIfSpent()
 		}
@@ -74,14 +84,11 @@ func (c *Conn) Registered(domain string) {
 // proves any number.
 const maxRegistrars = 64
 
-// setRegistrar reports whether that was a change.
-func (c *Conn) setRegistrar(domain string, is bool) (changed bool) {
+func (c *Conn) setRegistrar(domain string, is bool) {
 	w := &c.watch
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	switch {
-	case w.registrars[domain] == is:
-		return false
 	case !is:
 		delete(w.registrars, domain)
 	case w.registrars == nil:
@@ -89,5 +96,18 @@ func (c *Conn) setRegistrar(domain string, is bool) (changed bool) {
 	case len(w.registrars) < maxRegistrars:
 		w.registrars[domain] = true
 	}
-	return true
+}
+
+func (p *Pool) noteRetired(c *Conn) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.byID[c.id] != nil {
+		p.retired[c] = true
+	}
+}
+
+func (p *Pool) allRetired() []*Conn {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return slices.Collect(maps.Keys(p.retired))
 }

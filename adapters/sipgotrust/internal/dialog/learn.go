@@ -117,8 +117,9 @@ func (t *Table) learn(o observation) {
 	refused := !o.res.IsProvisional() && !o.res.IsSuccess()
 	switch {
 	case o.method == sip.BYE:
-		endsDialog := o.res.IsSuccess() || o.res.StatusCode == sip.StatusCallTransactionDoesNotExists
-		if known && endsDialog {
+		// RFC 3261, Section 15.1.1.
+		isGone := o.res.StatusCode == sip.StatusCallTransactionDoesNotExists || o.res.StatusCode == sip.StatusRequestTimeout
+		if known && (o.res.IsSuccess() || isGone) {
 			r.phase = ended
 			t.putLocked(o.key, r)
 		}
@@ -130,6 +131,11 @@ func (t *Table) learn(o observation) {
 	case !known:
 		t.beginLocked(record{cseq: o.cseq, sent: o.sent, passes: []pass{o.pass}}, o)
 	case r.began(o):
+		// The connection that it rang on may have been cut before the answer.
+		isSamePass := r.passes[0].vias == o.pass.vias
+		if r.phase == early && o.res.IsSuccess() && isSamePass && !oldIsOpen && r.mayMove(o, oldIsOpen) {
+			r.moveTo(o)
+		}
 		t.beginLocked(r, o)
 	case o.res.IsSuccess():
 		if r.mayMove(o, oldIsOpen) {

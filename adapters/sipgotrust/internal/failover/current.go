@@ -36,6 +36,9 @@ func (m *Machine) responded(now time.Time, a *attempt, res *sip.Response) {
 		}
 		return
 	}
+	if a.ended != nil && res.IsProvisional() {
+		return // no final response could follow it
+	}
 	a.answered, a.deadline = true, time.Time{}
 	// A pinned request has reached the only server that can take it, so its 503 stands.
 	if res.StatusCode == sip.StatusServiceUnavailable && !a.Pinned {

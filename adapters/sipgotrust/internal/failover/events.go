@@ -30,10 +30,12 @@ type (
 		Reused bool
 	}
 
-	// NotFound answers a [Find] when there is nothing left to try.
+	// NotFound answers a [Find] when there is nothing left to try. Err says why each
+	// attempt has failed, and is never nil.
 	NotFound struct{ Err error }
 
-	// Written answers a [Write]. Err is nil if the request has left.
+	// Written answers a [Write]. Err is nil if the request has left. The other events
+	// of that attempt must come after it.
 	Written struct {
 		Attempt ID
 		Err     error

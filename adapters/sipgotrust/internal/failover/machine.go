@@ -12,6 +12,7 @@ package failover
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/emiago/sipgo/sip"
@@ -40,7 +41,7 @@ var (
 	errClear       = errors.New("a request that wants TLS cannot go to a clear target")
 )
 
-// maxHeld bounds the events that wait for a write, since a peer can cause any number.
+// maxHeld bounds the responses that wait for a write, since a peer can cause any number.
 const maxHeld = 64
 
 // A Machine is the state of one request. It is not safe for concurrent use.
@@ -131,9 +132,19 @@ func (m *Machine) toAttempt(now time.Time, id ID, event Event) {
 		m.toAbandoned(now, id, event)
 	case m.writing == nil:
 		m.toCurrent(now, event)
-	case len(m.held) < maxHeld:
+	case len(m.held) < maxHeld || !m.isSpare(event):
 		m.held = append(m.held, event)
 	}
+}
+
+// isSpare reports an event that can be lost: a provisional response, or a second final one.
+func (m *Machine) isSpare(event Event) bool {
+	isFinal := func(event Event) bool {
+		e, isResponse := event.(Response)
+		return isResponse && !e.Response.IsProvisional()
+	}
+	_, isResponse := event.(Response)
+	return isResponse && (!isFinal(event) || slices.ContainsFunc(m.held, isFinal))
 }
 
 func (m *Machine) find(find Find) {
@@ -227,7 +238,8 @@ func (m *Machine) writeFailed(now time.Time, failed *attempt, e Written) {
 // failOver blames an attempt's target, and reports whether a backup is being sought.
 func (m *Machine) failOver(a *attempt, cause error) bool {
 	// A server may close an idle connection just as we use it. That is no failure, once.
-	again := a.cut != nil && a.Reused && !a.Pinned && !a.failed && !m.excused
+	wasIdle := a.cut != nil && a.Reused && !a.answered
+	again := wasIdle && !a.Pinned && !a.failed && !m.excused
 	switch {
 	case again:
 		m.excused = true
@@ -244,7 +256,7 @@ func (m *Machine) failOver(a *attempt, cause error) bool {
 
 func (m *Machine) cancel(now time.Time) {
 	if m.current == nil {
-		return // the caller has no transaction to cancel yet
+		return // nothing has left yet; a caller who has changed its mind sends Leave
 	}
 	m.cancelled = true
 	if m.needRoute {
@@ -257,7 +269,8 @@ func (m *Machine) cancel(now time.Time) {
 // server that it goes to. For the first attempt the caller sees to that. For a later one
 // it cannot, because the response that it has seen may be an earlier server's.
 func (m *Machine) allowCancel() {
-	if !m.cancelled || m.cancelAllowed || m.writing != nil && !m.finished {
+	mayYetMove := m.writing != nil && !m.finished
+	if !m.cancelled || m.cancelAllowed || m.current == nil || mayYetMove {
 		return
 	}
 	callerKnows := m.current.first && !m.Retry

@@ -60,11 +60,35 @@ func NextHop(req *sip.Request, allowed []siptrust.Transport, dialog siptrust.Tra
 	if hop.Transports, err = preference.among(allowed); err != nil {
 		return Hop{}, err
 	}
-	if hop.Domain, err = domainOf(uri, destination, preference.secure); err != nil {
+	if hop.Domain, err = domainToProve(uri, destination, preference.secure); err != nil {
 		return Hop{}, err
 	}
 	hop.locateBy(uri, destination)
 	return hop, nil
+}
+
+// NextDomain returns the domain of a request's next hop, or "" if that has none.
+func NextDomain(req *sip.Request) string {
+	uri, err := nextURI(req)
+	if err != nil {
+		return ""
+	}
+	return DomainOf(uri)
+}
+
+// DomainOf returns a URI's domain, or "" if it has none.
+func DomainOf(uri *sip.Uri) string {
+	if !hasDomain(uri) {
+		return ""
+	}
+	domain, _ := siptrust.Domain(uri.Host)
+	return domain
+}
+
+// IsSecure reports a hop that can be reached only by TLS or WSS.
+func (h Hop) IsSecure() bool {
+	isClear := func(transport siptrust.Transport) bool { return !IsSecure(transport) }
+	return len(h.Transports) > 0 && !slices.ContainsFunc(h.Transports, isClear)
 }
 
 // repeatsURI reports a destination that only repeats the URI's host and port.
@@ -81,7 +105,7 @@ func repeatsURI(destination string, uri *sip.Uri, transport string) bool {
 	return uri.Port == 0 && isDefaultPort
 }
 
-func domainOf(uri *sip.Uri, destination string, secure bool) (string, error) {
+func domainToProve(uri *sip.Uri, destination string, secure bool) (string, error) {
 	if hasDomain(uri) {
 		return siptrust.Domain(uri.Host)
 	}

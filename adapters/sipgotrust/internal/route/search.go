@@ -49,6 +49,16 @@ func (s *Search) Tried(targets ...siptrust.Target) { s.tried = append(s.tried, t
 //
 // If it chooses nothing, the error is the first lookup's that failed, or nil.
 func (s *Search) Next(now time.Time, servers iter.Seq2[Server, error], withResting bool) (Choice, error) {
+	sawSecure := s.sawSecure
+	choice, err := s.choose(now, servers, withResting)
+	// A secure server that comes after a clear choice must not rule out the clear ones between.
+	if len(choice.Targets) > 0 && !choice.Targets.IsSecure() {
+		s.sawSecure = sawSecure
+	}
+	return choice, err
+}
+
+func (s *Search) choose(now time.Time, servers iter.Seq2[Server, error], withResting bool) (Choice, error) {
 	var (
 		lookupErr   error
 		best        *candidate // that has been found so far
@@ -56,7 +66,7 @@ func (s *Search) Next(now time.Time, servers iter.Seq2[Server, error], withResti
 		lastResort  *candidate
 		probes      []Server
 	)
-	seekChallenger := s.Challenger.Addr.IsValid()
+	seekChallenger := s.Challenger.Addr.IsValid() && !slices.ContainsFunc(s.tried, s.isChallenger)
 	for server, err := range s.allowed(servers) {
 		if err != nil {
 			lookupErr = cmp.Or(lookupErr, err)

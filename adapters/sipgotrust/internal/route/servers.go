@@ -53,6 +53,7 @@ const maxAddresses = 32
 type hostRecorder struct {
 	siptrust.Resolver
 	answers [][]netip.Addr
+	used    int // how many there were when the last server was made
 }
 
 func (r *hostRecorder) LookupNetIP(ctx context.Context, network, host string) ([]netip.Addr, error) {
@@ -63,6 +64,9 @@ func (r *hostRecorder) LookupNetIP(ctx context.Context, network, host string) ([
 
 // inPlace returns a resolver that has NAPTR just if the recorded one does.
 func (r *hostRecorder) inPlace() siptrust.Resolver {
+	if r.Resolver == nil {
+		return nil // which the Locator reports
+	}
 	if naptr, ok := r.Resolver.(siptrust.NAPTRResolver); ok {
 		return naptrRecorder{r, naptr}
 	}
@@ -91,14 +95,25 @@ func (r *hostRecorder) serverOf(first siptrust.Target, family siptrust.AddrType)
 	return server
 }
 
-// after returns what follows an address, in the latest answer that has it.
-func (r *hostRecorder) after(addr netip.Addr) []netip.Addr {
-	for _, answer := range slices.Backward(r.answers) {
+// after returns the addresses that follow one, among those of its host.
+func (r *hostRecorder) after(addr netip.Addr) (rest []netip.Addr) {
+	// The Locator looks each host up once. With no new answer, this is one of the earlier hosts,
+	// and if several have that address we cannot tell which.
+	answers := r.answers
+	if len(r.answers) > r.used {
+		answers = r.answers[r.used:]
+	}
+	r.used = len(r.answers)
+	hosts := 0
+	for _, answer := range answers {
 		if i := slices.IndexFunc(answer, func(a netip.Addr) bool { return a.Unmap() == addr }); i >= 0 {
-			return answer[i+1:]
+			rest, hosts = answer[i+1:], hosts+1
 		}
 	}
-	return nil
+	if hosts > 1 {
+		return nil
+	}
+	return rest
 }
 
 // isUsable leaves out the addresses that the Locator does.
