@@ -1,0 +1,125 @@
+package bridge
+
+import (
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/emiago/sipgo/sip"
+
+	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/conns"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/recent"
+)
+
+// This file closes the user agent so that nothing is left behind.
+//
+// sipgo dispatches each request in a new goroutine, and its Close neither waits for those nor
+// stops them. A request that comes late finds the pool empty, so sipgo dials its Via. It also
+// gets a transaction that nothing ends, so its handler may wait for ever.
+
+const (
+	// maxRecentSources bounds the sources that may still have a request on its way.
+	maxRecentSources = 4096
+
+	// dispatchTime is what a request is given to reach its transaction before the pools empty.
+	dispatchTime = 50 * time.Millisecond
+
+	// sweepTime bounds the wait for the transactions to end.
+	sweepTime = time.Second
+)
+
+// A poolKey is a source in the pool of one transport.
+type poolKey struct {
+	transport siptrust.Transport
+	source    string
+}
+
+type shutdown struct {
+	begin sync.Once
+	begun chan struct{}
+
+	lastRequest atomic.Int64 // when, in nanoseconds
+	sources     *recent.Map[poolKey, struct{}]
+}
+
+func (s *shutdown) hasBegun() bool {
+	select {
+	case <-s.begun:
+		return true
+	default:
+		return false
+	}
+}
+
+// admit notes a request that is on its way to sipgo's transaction layer, or stops it.
+func (s *shutdown) admit(req *sip.Request, transport siptrust.Transport) {
+	// Noted first, so that Close either sees this request or is seen by it.
+	s.sources.Put(poolKey{transport, req.MessageData.Source()}, struct{}{})
+	if s.hasBegun() {
+		req.SetTransport("of a closed Agent") // a hook cannot drop a message, but sipgo refuses this one
+		return
+	}
+	s.lastRequest.Store(time.Now().UnixNano())
+}
+
+// Stop keeps further requests from their handlers. It is the first step of closing.
+func (b *Bridge) Stop() { b.shutdown.begin.Do(func() { close(b.shutdown.begun) }) }
+
+// Close closes sipgo's connections and ends its transactions. Call it after [Bridge.Stop].
+func (b *Bridge) Close() {
+	sinceRequest := time.Since(time.Unix(0, b.shutdown.lastRequest.Load()))
+	time.Sleep(min(dispatchTime, dispatchTime-sinceRequest))
+
+	// The connections go first. To end a transaction waits for its write, which may be stuck.
+	_ = b.ua.TransportLayer().Close() // its errors are of connections that were closed already
+	standIn := &closedEntry{transactions: b.ua.TransactionLayer()}
+	for _, key := range b.shutdown.sources.Keys() {
+		b.pool(key.transport).Add(key.source, standIn)
+	}
+
+	// A connection that another has displaced from the pool is still open, and may be stuck.
+	swept := make(chan struct{})
+	go func() {
+		b.ua.TransactionLayer().Close()
+		close(swept)
+	}()
+	select {
+	case <-swept:
+	case <-time.After(sweepTime):
+	}
+	// A request may have had its connection before the pools emptied, and no transaction yet.
+	time.AfterFunc(sweepTime, b.ua.TransactionLayer().Close)
+}
+
+// A closedEntry stands in the emptied pools for the requests that are later still. It keeps
+// sipgo from dialling, and ends each transaction that takes it.
+type closedEntry struct {
+	transactions *sip.TransactionLayer
+	users        atomic.Int64
+}
+
+func (*closedEntry) LocalAddr() net.Addr        { return new(net.TCPAddr) }
+func (*closedEntry) WriteMsg(sip.Message) error { return conns.ErrClosed }
+func (*closedEntry) Close() error               { return nil }
+
+func (e *closedEntry) Ref(change int) int {
+	if change > 0 && e.users.Add(1) == 1 {
+		go e.sweep()
+	}
+	return 1
+}
+
+func (e *closedEntry) TryClose() (int, error) {
+	e.users.Add(-1)
+	return 1, nil
+}
+
+// sweep goes on until each user has ended, because sipgo makes the transaction only after Ref.
+func (e *closedEntry) sweep() {
+	for wait := time.Millisecond; e.users.Load() > 0 && wait < sip.Timer_B; wait *= 2 {
+		time.Sleep(wait)
+		e.transactions.Close()
+	}
+}
