@@ -9,6 +9,7 @@ require (
 	github.com/siptrust/siptrust v0.0.0-20261223194754-5c0dc28d1071
 	github.com/stretchr/testify v1.12.1
 	go.uber.org/goleak v1.3.0
+	golang.org/x/oauth2 v0.38.0
 	golang.org/x/sys v0.50.0
 )
 
