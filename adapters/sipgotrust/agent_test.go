@@ -194,7 +194,9 @@ func TestCloseWaitsForOnRefused(t *testing.T) {
 	server := newNode(t, certFor("b.test"), func(c *sipgotrust.Config) {
 		c.OnRefused = func(net.Addr, error) { close(called); time.Sleep(brief); ended.Store(true) }
 	}).serve("TLS")
-	require.NoError(t, testpki.Must(net.Dial("tcp", server.Addr().String())).Close())
+	client := testpki.Must(net.Dial("tcp", server.Addr().String()))
+	defer client.Close()
+	testpki.Must(io.WriteString(client, "not a handshake"))
 	take(t, called)
 	require.NoError(t, server.Close())
 	assert.True(t, ended.Load())

@@ -2,150 +2,139 @@ package sipgotrust
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"log/slog"
-	"slices"
-	"strings"
 
 	"github.com/emiago/sipgo"
 	"github.com/emiago/sipgo/sip"
+	"golang.org/x/oauth2"
 
 	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/bridge"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/login"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/recent"
 )
 
-// Protect returns a handler that calls next for a request that the guard grants,
-// and answers any other with 401, 407 or 503. It is still for next to hold the
-// grant's owner against the request, by [siptrust.EqualAOR].
+// BearerConfig is the input to [WithBearer].
+type BearerConfig struct {
+	// Domains are the only ones that may see a token. Each is one domain, without its subdomains.
+	Domains []string
+
+	// Chooser says which authorization servers a challenge may name. With its DefaultServer, even
+	// the first REGISTER has a token.
+	Chooser siptrust.ChallengeChooser
+
+	// Token gets a token for a challenge's server and scope. If the challenge has an ErrorCode, the
+	// last token was refused, and Token must not return it again. Its context ends when no request
+	// waits for the token any more, or when the Agent closes.
+	Token func(context.Context, siptrust.Challenge) (*oauth2.Token, error)
+}
+
+// WithBearer makes a client from [Agent.NewClient] answer Bearer challenges (RFC 8898). Unchanged
+// sipgo and diago code then registers, calls, holds and hangs up by token. On any other client,
+// or with a config that cannot work, the option fails with [siptrust.ErrConfig].
 //
-// An ACK or a CANCEL cannot be challenged (RFC 3261, Section 22.1): without a good
-// token, the first is dropped and the second gets 481. Refusals are logged by slog,
-// a challenge at the debug level.
-func Protect(guard *siptrust.Guard, next func(*sip.Request, sip.ServerTransaction, siptrust.Grant)) sipgo.RequestHandler {
-	return func(req *sip.Request, tx sip.ServerTransaction) {
-		if req == nil || tx == nil {
-			return
-		}
-		grant, err := guard.Check(until{context.Background(), tx.Done()}, values(req, guard.CredentialsHeader()))
-		if next == nil {
-			err = misconfigured("Protect needs a function to call")
-		}
-		if err == nil {
-			next(req, tx, grant)
-			return
-		}
-		level, res := slog.LevelDebug, sip.NewResponseFromRequest(req, sip.StatusServiceUnavailable, "Service Unavailable", nil)
-		switch challenge, ok := errors.AsType[*siptrust.ChallengeError](err); {
-		case !ok:
-			level = slog.LevelWarn
-		case req.IsCancel():
-			res.StatusCode, res.Reason = sip.StatusCallTransactionDoesNotExists, "Call/Transaction Does Not Exist"
-		default:
-			res.StatusCode, res.Reason = challenge.Status, challenge.Reason
-			res.AppendHeader(sip.NewHeader(challenge.Header, challenge.Value))
-		}
-		slog.Log(context.Background(), level, "sipgotrust: request refused", "method", req.Method, "source", req.Source(), "error", err)
-		if !req.IsAck() {
-			_ = tx.Respond(res) // the client may have gone
-		}
-	}
-}
-
-// values is GetHeaders, which would allocate to lower the case of each name.
-func values(msg interface{ Headers() []sip.Header }, name string) (texts []string) {
-	for _, header := range msg.Headers() {
-		if strings.EqualFold(header.Name(), name) {
-			texts = append(texts, header.Value())
-		}
-	}
-	return texts
-}
-
-const maxTokens = 4
-
-// Do is [sipgo.Client.Do] that answers Bearer challenges from the chooser's trusted
-// servers, over TLS or WSS only. token is asked for each; if the challenge has an
-// ErrorCode, the last token was no good, and it must get a new one.
+// A token goes only over TLS or WSS, to a peer that has proved a listed domain. To answer a 401,
+// the Request-URI's domain must be listed too; within a dialog, the domain that it began with. No
+// token goes on a CANCEL, or on a request that the client forwards for another.
 //
-// Do asks for at most four tokens. When it gives up, or a challenge is not one that
-// it answers, it returns the last 401 or 407 and no error; one that it did not try
-// is logged by slog. It leaves req with the CSeq that was sent last, and without the
-// tokens: to send it again, add one to that.
-func Do(ctx context.Context, client *sipgo.Client, req *sip.Request, chooser siptrust.ChallengeChooser,
-	token func(context.Context, siptrust.Challenge) (string, error),
-) (*sip.Response, error) {
-	if ctx == nil || client == nil || client.UserAgent == nil || req == nil || token == nil {
-		return nil, misconfigured("Do needs a context, a client, a request and a token function")
+// A token is kept for its server, realm and scope, until it expires or is refused. It goes ahead
+// of a challenge only where one was asked for before.
+//
+// Retries happen within the one transaction that the caller sees, and the caller's request gets
+// no token. The CSeq on the wire may be higher than the caller's, but responses have the caller's.
+// A request gives up when a new token is refused, when Token repeats itself, or after four tokens.
+//
+// A challenge that is not answered reaches the caller with Bearer last, so that Digest code can
+// answer it. If Token fails and no other scheme is offered, the transaction ends with that error.
+func WithBearer(config BearerConfig) sipgo.ClientOption {
+	return func(client *sipgo.Client) error {
+		if client == nil {
+			return misconfigured("WithBearer needs a client")
+		}
+		plain, ok := client.TxRequester.(requester)
+		if !ok {
+			return misconfigured("WithBearer is an option for Agent.NewClient alone, and only once")
+		}
+		tokens, err := login.NewClient(plain.agent.ctx, login.Config(config))
+		if err != nil {
+			return err
+		}
+		client.TxRequester = &bearerRequester{plain, tokens, recent.New[recent.Key, *bearerTransaction](maxInvites)}
+		return nil
 	}
-	if req.Via() == nil {
-		defer req.RemoveHeader("Via") // so that it gets a new branch next time
-	}
-	res, err := client.Do(ctx, req)
-	for last, asked := req, 0; err == nil && (res.StatusCode == sip.StatusUnauthorized || res.StatusCode == sip.StatusProxyAuthRequired); {
-		transport, _ := transportNamed(res.Transport()) // an unknown one is not secure
-		chosen, skipped, errChoose := chooser.Choose(values(res, "WWW-Authenticate"), values(res, "Proxy-Authenticate"))
-		if errors.Is(errChoose, siptrust.ErrConfig) {
-			return nil, errChoose
-		}
-		chosen = slices.DeleteFunc(chosen, func(c siptrust.ChosenChallenge) bool { return c.Scheme != "Bearer" })
-		if asked += len(chosen); !isSecure(transport) || len(chosen) == 0 || asked > maxTokens {
-			slog.WarnContext(ctx, "sipgotrust: challenge not answered", "status", res.StatusCode, "transport", res.Transport(),
-				"tokens", asked, "skipped", errors.Join(skipped...))
-			break
-		}
-		retry, changed := retryOf(req, last, transport), false
-		for _, challenge := range chosen {
-			credentials := siptrust.Credentials{}
-			if credentials.Token, err = token(ctx, challenge.Bearer); err != nil {
-				return nil, fmt.Errorf("sipgotrust: getting a token from %s: %w", challenge.Bearer.AuthzServer, err)
-			}
-			// RFC 6750's form has no realm, but each of several proxies must find its own.
-			if res.StatusCode == sip.StatusProxyAuthRequired || len(chosen) > 1 {
-				credentials.Realm = challenge.Realm
-			}
-			isNew, err := withCredentials(retry, challenge, credentials)
-			if err != nil {
-				return nil, err
-			}
-			changed = changed || isNew
-		}
-		if !changed {
-			break
-		}
-		req.ReplaceHeader(sip.HeaderClone(retry.CSeq()))
-		last = retry
-		res, err = client.Do(ctx, retry)
-	}
-	return res, err
 }
 
-// retryOf returns the request that follows last, for a secure transport alone.
-func retryOf(first, last *sip.Request, transport siptrust.Transport) *sip.Request {
-	retry := last.Clone()
-	retry.SetDestination(first.MessageData.Destination())
-	retry.SetTransport(networks[transport])
-	retry.CSeq().SeqNo++
-	retry.Via().Transport = networks[transport]
-	retry.Via().Params.Add("branch", sip.GenerateBranch())
-	return retry
+// A bearerRequester is the TxRequester of a client that has tokens.
+type bearerRequester struct {
+	requester
+	login   *login.Client
+	invites *recent.Map[recent.Key, *bearerTransaction] // those that are under way
 }
 
-// withCredentials puts credentials in the place of the Bearer ones that a challenge
-// has refused, and reports whether their token is another.
-func withCredentials(req *sip.Request, challenge siptrust.ChosenChallenge, credentials siptrust.Credentials) (isNew bool, err error) {
-	value, err := credentials.HeaderValue()
+func (r *bearerRequester) Request(ctx context.Context, req *sip.Request) (sip.ClientTransaction, error) {
+	if err := r.agent.checkRequest(ctx, req); err != nil {
+		return nil, err
+	}
+	switch {
+	case login.IsForwarded(req):
+		return r.requester.Request(ctx, req)
+	case req.IsAck():
+		ack := bridge.Snapshot(req)
+		_, err := r.agent.send(ctx, ack, terms{credentials: r.login.Follow(ack)})
+		return nil, err
+	case req.IsCancel():
+		return r.cancel(ctx, req)
+	}
+	return r.begin(ctx, req)
+}
+
+// begin sends the first try of a request that can be challenged.
+func (r *bearerRequester) begin(ctx context.Context, req *sip.Request) (sip.ClientTransaction, error) {
+	t := r.newBearerTransaction(ctx, req)
+	binding, isKnown := r.agent.dialogs.Find(t.request)
+	beginning := login.Beginning{Known: isKnown}
+	if binding.FromCaller {
+		beginning.Caller = binding.Domain
+	}
+
+	var (
+		first *transaction
+		err   error
+	)
+	if t.exchange, err = r.login.Begin(ctx, t.request, beginning); err == nil {
+		first, err = t.send(ctx, bridge.Snapshot(t.request))
+	}
 	if err != nil {
-		return false, err
+		t.stop()
+		return nil, err
 	}
-	isNew = true
-	for _, header := range req.GetHeaders(challenge.AnswerHeader) {
-		req.RemoveHeader(header.Name())
-		if old, err := siptrust.ParseCredentials(header.Value()); err != nil || old.Realm != "" && old.Realm != challenge.Realm {
-			req.AppendHeader(header)
-		} else if old.Token == credentials.Token {
-			isNew = false
-		}
+	keepTransport(req, first)
+	if req.IsInvite() {
+		key := inviteKey(t.request)
+		r.invites.Put(key, t)
+		t.OnTerminate(func(string, error) {
+			if current, _ := r.invites.Get(key); current == t {
+				r.invites.Delete(key)
+			}
+		})
 	}
-	req.AppendHeader(sip.NewHeader(challenge.AnswerHeader, value))
-	return isNew, nil
+	t.follow(first)
+	return t, nil
+}
+
+// cancel sends a CANCEL after the last try of its INVITE.
+func (r *bearerRequester) cancel(ctx context.Context, req *sip.Request) (sip.ClientTransaction, error) {
+	t := r.newBearerTransaction(ctx, req)
+	if invite, ok := r.invites.Get(inviteKey(req)); ok && invite.cancelBetweenTries() {
+		t.answerLocally(sip.StatusOK, "OK")
+		return t, nil
+	}
+	cancel := bridge.Snapshot(req)
+	r.login.Follow(cancel)
+	try, err := r.agent.send(ctx, cancel, terms{})
+	if err != nil {
+		t.stop()
+		return nil, err
+	}
+	t.follow(try)
+	return t, nil
 }

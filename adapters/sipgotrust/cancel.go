@@ -2,141 +2,105 @@ package sipgotrust
 
 import (
 	"context"
-	"fmt"
-	"net"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/emiago/sipgo/sip"
 
-	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/bridge"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/failover"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/recent"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/route"
 )
 
-// An invite is where an INVITE went last. Its CANCEL must go there too, and with
-// the same Via (RFC 3261, Section 9.1), though the caller knows only the first.
-// The methods take nil, which is any other request.
-type invite struct {
-	mu         sync.Mutex
-	via        *sip.ViaHeader
-	conn       string // its id
-	target     siptrust.Target
-	domains    []string
-	local      sip.Addr
-	cancelled  bool
-	unanswered chan struct{} // open while an attempt after the first has had no response
-	settled    atomic.Bool   // a final response has come
+// This file sends the requests that must go where an INVITE went: the caller's CANCEL, and those
+// with which we end an INVITE that we gave up.
+
+// maxInvites bounds the INVITEs that a CANCEL can follow.
+const maxInvites = 100_000
+
+// inviteKey is the same for an INVITE and for its CANCEL.
+func inviteKey(req *sip.Request) recent.Key {
+	return recent.KeyOf(route.CallID(req), route.Branch(req))
 }
 
-func inviteKey(req *sip.Request) digest {
-	return digestOf(req.CallID(), req.Via().Params.GetOr("branch", ""), "")
-}
-
-// send writes an attempt, unless a CANCEL has come first.
-func (i *invite) send(at *attempt, via *sip.ViaHeader, p *plan, write func() error) error {
-	if i == nil {
-		return write()
-	}
-	i.mu.Lock()
-	defer i.mu.Unlock()
-	if i.cancelled {
-		return sip.ErrTransactionCanceled
-	}
-	err := write()
-	if err == nil {
-		if i.via != nil && i.unanswered == nil {
-			i.unanswered = make(chan struct{})
-		}
-		i.via, i.target, i.domains, i.local, i.conn = via, at.target, p.domains, p.local, ""
-		if at.conn != nil {
-			i.conn = at.conn.id
-		}
-	}
-	return err
-}
-
-func (i *invite) isCancelled() bool {
-	if i == nil {
-		return false
-	}
-	i.mu.Lock()
-	defer i.mu.Unlock()
-	return i.cancelled
-}
-
-func (i *invite) noteAnswer() {
-	if i == nil {
-		return
-	}
-	i.mu.Lock()
-	defer i.mu.Unlock()
-	if i.unanswered != nil {
-		close(i.unanswered)
-		i.unanswered = nil
-	}
-}
-
-func (i *invite) settle() {
-	if i != nil {
-		i.settled.Store(true)
-	}
-}
-
-// watchInvite keeps an INVITE for a while past its transaction, which a caller may
-// end before it sends the CANCEL.
-func (t *transaction) watchInvite() {
-	if t.invite == nil {
-		return
-	}
-	table, key, i := t.agent.invites, inviteKey(t.request), t.invite
-	table.put(key, i)
-	t.OnTerminate(func(string, error) {
-		i.noteAnswer() // none will come
+// watchInvite keeps an INVITE for a while past its transaction, which a caller may end before it
+// sends the CANCEL.
+func (a *Agent) watchInvite(t *transaction) {
+	a.invites.Put(inviteKey(t.request), t)
+	forgetLater := func(string, error) {
 		linger := sip.Timer_B
-		if i.settled.Load() {
-			linger = quarantine
+		if t.settled.Load() {
+			linger = bridge.Quarantine
 		}
-		time.AfterFunc(linger, func() {
-			if current, _ := table.get(key); current == i {
-				table.delete(key)
-			}
-		})
-	})
-}
-
-// inviteOf returns nil unless req cancels an INVITE that the Agent sent.
-func (a *Agent) inviteOf(req *sip.Request) (i *invite) {
-	if req.IsCancel() {
-		i, _ = a.invites.get(inviteKey(req))
+		time.AfterFunc(linger, func() { a.forgetInvite(t) })
 	}
-	return i
+	if !t.OnTerminate(forgetLater) {
+		forgetLater("", nil)
+	}
 }
 
-// cancel ends the failover, and returns the plan and the Via for a CANCEL. That must
-// wait for a response, and the one that the caller has seen may be an earlier server's.
-func (i *invite) cancel(ctx context.Context, a *Agent) (*plan, *sip.ViaHeader, error) {
-	i.mu.Lock()
-	unanswered := i.unanswered
-	i.cancelled = true
-	i.mu.Unlock() // nothing below changes from now on
-	if unanswered != nil {
+func (a *Agent) forgetInvite(t *transaction) {
+	key := inviteKey(t.request)
+	if current, _ := a.invites.Get(key); current == t {
+		a.invites.Delete(key)
+	}
+}
+
+// inviteOf returns nil unless req cancels an INVITE that the Agent has sent.
+func (a *Agent) inviteOf(req *sip.Request) *transaction {
+	if !req.IsCancel() {
+		return nil
+	}
+	invite, _ := a.invites.Get(inviteKey(req))
+	return invite
+}
+
+// cancelWith sends the caller's CANCEL, once failover allows. It goes where the last attempt went,
+// and with that attempt's Via (RFC 3261, Section 9.1), though the caller knows only the first.
+func (t *transaction) cancelWith(ctx context.Context, cancel *sip.Request) (*transaction, error) {
+	t.handle(failover.Cancel{})
+	select {
+	case <-t.cancelAllowed:
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	*cancel.Via() = *t.cancelled.wire.Via().Clone()
+	return t.sendAlong(ctx, t.cancelled, cancel)
+}
+
+func (t *transaction) sendAlong(ctx context.Context, at *attempt, req *sip.Request) (*transaction, error) {
+	next := t.agent.newTransaction(req, t.finder.plan.along(at.Way), terms{})
+	next.keepsBranch = req.IsCancel()
+	if err := next.start(ctx); err != nil {
+		return nil, err
+	}
+	return next, nil
+}
+
+func (t *transaction) cancelAbandoned(at *attempt) { t.sendUnheeded(at, route.CancelOf(at.wire)) }
+
+func (t *transaction) hangUpAbandoned(at *attempt, res *sip.Response, thenBye bool) {
+	t.sendUnheeded(at, route.WithinCall(at.wire, res, sip.ACK))
+	if thenBye {
+		t.sendUnheeded(at, route.WithinCall(at.wire, res, sip.BYE))
+	}
+}
+
+// sendUnheeded sends a request whose outcome nobody could act on.
+func (t *transaction) sendUnheeded(at *attempt, req *sip.Request) {
+	next, err := t.sendAlong(t.agent.ctx, at, req)
+	if err != nil {
+		return
+	}
+	defer next.Terminate()
+	for {
 		select {
-		case <-unanswered:
-		case <-ctx.Done():
-			return nil, nil, ctx.Err()
+		case res := <-next.Responses():
+			if !res.IsProvisional() {
+				return
+			}
+		case <-next.Done():
+			return
 		}
 	}
-	p := &plan{agent: a, domains: i.domains, local: i.local}
-	switch c := a.conns.open(i.conn); {
-	case c != nil:
-		p.first = new(routeOver(c))
-	case !isSecure(i.target.Transport):
-		p.first = &route{target: i.target, pinned: true}
-	default:
-		p.note(fmt.Errorf("sipgotrust: the INVITE's connection: %w", net.ErrClosed))
-	}
-	if isSecure(i.target.Transport) && i.target.Addr.IsValid() { // it was dialled, so can be again
-		p.hop = hop{uri: "sip:" + i.target.Addr.String(), transports: []siptrust.Transport{i.target.Transport}}
-	}
-	return p, i.via, nil
 }

@@ -124,7 +124,7 @@ func TestOnlyTheSamePeerTakesADialogAlong(t *testing.T) {
 		{"the same domain", certFor("a.test"), certFor("a.test"), false, true},
 		{"a stranger", certFor("a.test"), certFor("c.test"), false, false},
 		{"a stranger, after a cut", certFor("a.test"), nil, true, false},
-		{"another phone", nil, nil, false, false},
+		{"a phone whose re-INVITE the application accepts", nil, nil, false, true},
 		{"a phone, after a cut", nil, nil, true, true},
 	} {
 		t.Run(tt.name, func(t *testing.T) {

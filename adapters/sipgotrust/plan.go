@@ -1,190 +1,137 @@
 package sipgotrust
 
 import (
-	"cmp"
-	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
-	"net/netip"
-	"slices"
-	"strings"
-	"time"
+	"sync"
 
 	"github.com/emiago/sipgo/sip"
 
-	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/bridge"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/dialog"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/route"
 )
 
-const (
-	maxFailedTargets = 10_000
-	failedFor        = 30 * time.Second
-)
-
-func (a *Agent) noteFailure(target siptrust.Target) { a.failed.put(target, time.Now()) }
-
-func (a *Agent) hasFailed(target siptrust.Target) bool {
-	when, ok := a.failed.get(target)
-	return ok && time.Since(when) < failedFor
-}
-
-// A route is one way to send a request.
-type route struct {
-	target siptrust.Target
-	conn   *conn // nil for a clear transport, which is left to sipgo
-	fresh  bool  // the connection was made for this request
-	pinned bool  // by a flow, a dialog or an INVITE, so that no other server will do
-}
-
-func routeOver(c *conn) route {
-	return route{target: siptrust.Target{Transport: c.stream.Load().transport}, conn: c, pinned: true}
-}
-
-// A plan yields the routes of one request, in order.
+// A plan is where one request may go. It never changes. A [finder] goes through it.
 type plan struct {
-	agent *Agent
-	first *route // before any lookup
-	hop   hop    // with no uri, there is none
-	local sip.Addr
+	steps []dialog.Step
 
-	domains  []string // that a peer may prove, best first
-	secure   bool     // a secure target has been seen, so no clear one may follow
-	tried    []siptrust.Target
-	retried  bool
-	failures []error
+	flow    string    // for ByConnection
+	hop     route.Hop // for the other steps
+	hopErr  error     // why there is no hop
+	domains []string  // that a server of the hop may prove, best first
+
+	secure    bool // the request must not leave in the clear
+	pinnedHop bool // the hop is the one server that can take the request
+	only      *audience
+	local     sip.Addr
+
+	// certificate returns the choice of Config.ClientCertificate. It is nil if there is no such function.
+	certificate func() (*tls.Certificate, error)
 }
 
-func (a *Agent) planFor(req *sip.Request) (*plan, error) {
-	p := &plan{agent: a, local: localAddr(req)}
-	if source, id, bound := strings.Cut(req.MessageData.Destination(), flowMark); bound {
-		r, err := a.flowRoute(req, source, id)
-		if err == nil && r.conn == nil {
-			err = refuseIfSecure(req)
-		}
-		p.first = &r
-		return p, err
-	}
+// An audience is who alone may get a request, because the request has a token for them.
+type audience struct {
+	domain string // that a peer must prove
+	flow   string // or, for an anonymous one, its connection
+}
 
-	var dialog *siptrust.Transport
-	if leg, ok := a.dialogs.find(req); ok {
-		if leg.spiral && req.GetHeader("Route") != nil {
-			leg.conn, leg.domain = "", leg.inner // this is not its last pass
-		}
-		if dialog = &leg.transport; leg.domain != "" {
-			p.domains = []string{leg.domain}
-		}
-		if c := a.conns.open(leg.conn); c != nil {
-			p.first = new(routeOver(c))
-		}
-	}
+// planFor reads what a request asks for, and what its dialog has. only may be nil.
+func (a *Agent) planFor(req *sip.Request, only *audience) (*plan, error) {
+	p := &plan{local: bridge.LocalAddr(req), only: only}
 	var err error
-	if p.hop, err = hopOf(req, a.locator.Transports, dialog); err != nil {
-		if p.first == nil || errors.Is(err, sip.ErrTransportNotSuported) {
-			return nil, err
-		}
-		p.hop = hop{}
-	} else if !slices.Contains(p.domains, p.hop.domain) {
-		p.domains = append(p.domains, p.hop.domain)
+	if flow, isBound := boundFlow(req); isBound {
+		err = p.downFlow(req, flow)
+	} else {
+		err = a.planByRoute(p, req)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if only != nil {
+		p.secure, p.domains = true, route.Domains(only.domain)
+	}
+	if choose := a.config.ClientCertificate; choose != nil && len(p.domains) > 0 {
+		domain := p.domains[0]
+		p.certificate = sync.OnceValues(func() (*tls.Certificate, error) { return choose(req, domain) })
 	}
 	return p, nil
 }
 
-// refuseIfSecure is for a request that has only a clear route.
-func refuseIfSecure(req *sip.Request) error {
-	uri, err := nextURI(req)
-	if err != nil {
-		return err
+func (p *plan) downFlow(req *sip.Request, flow string) error {
+	if flow == "" {
+		return misconfigured("the request is bound to the zero Flow")
 	}
-	w, err := wishOf(req, uri, false)
-	if err == nil && w.secure {
-		err = misconfigured("the request asks for TLS, but is bound to a Flow in the clear")
+	p.steps, p.flow = []dialog.Step{dialog.ByConnection}, flow
+	if !bridge.IsClearFlow(flow) {
+		return nil
+	}
+	wantsTLS, err := route.WantsTLS(req)
+	if wantsTLS {
+		return misconfigured("the request asks for TLS, but is bound to a Flow in the clear")
 	}
 	return err
 }
 
-// next returns a route that is ready to be written to, or why there is none.
-func (p *plan) next(ctx context.Context) (route, error) {
-	if first := p.first; first != nil {
-		p.first = nil
-		return *first, nil
+func (a *Agent) planByRoute(p *plan, req *sip.Request) error {
+	binding, _ := a.dialogs.Find(req) // zero outside a dialog
+	p.hop, p.hopErr = route.NextHop(req, a.config.Locator.Transports, binding.Transport)
+	p.domains = binding.Domains(p.hop)
+	p.secure = route.IsSecure(binding.Transport) || p.hop.IsSecure()
+
+	way, errFlow := a.wayDown(binding.Flow)
+	if errFlow != nil {
+		p.steps = []dialog.Step{dialog.ByHop}
+		return p.hopErr
 	}
-	for p.hop.uri != "" && p.agent.check() == nil {
-		target, ok := p.nextTarget(ctx)
-		if !ok {
-			break
-		}
-		r := route{target: target}
-		if p.tried = append(p.tried, target); !isSecure(target.Transport) {
-			return r, nil
-		}
-		to := place{addr: target.Addr, transport: target.Transport}
-		if ip, ok := netip.AddrFromSlice(p.local.IP); ok {
-			to.local = netip.AddrPortFrom(ip.Unmap(), uint16(p.local.Port)) //nolint:gosec // a port
-		}
-		var err error
-		if r.conn, r.fresh, err = p.agent.connect(ctx, to, p.domains); err == nil {
-			return r, nil
-		}
-		if p.note(fmt.Errorf("%v %v: %w", target.Transport, target.Addr, err)); ctx.Err() != nil {
-			break
-		}
+	// A dialog's connection needs no next hop, but a transport that does not exist is a mistake.
+	if errors.Is(p.hopErr, sip.ErrTransportNotSuported) {
+		return p.hopErr
 	}
-	p.hop.uri = ""
-	return route{}, errors.Join(append(slices.Clip(p.failures), p.agent.check(), ctx.Err())...)
+	if way.Conn == nil {
+		// The Locator's list does not rule out a clear flow. Only the request itself can.
+		p.secure, _ = route.WantsTLS(req)
+	}
+	p.flow = binding.Flow
+	p.steps = binding.Steps(p.hop, way.Conn == nil || way.Conn.IsResponsive())
+	return nil
 }
 
-// nextTarget walks DNS anew, up to the first target that has neither been tried nor
-// failed lately. Those that have failed come after the last.
-func (p *plan) nextTarget(ctx context.Context) (next siptrust.Target, ok bool) {
-	locator := p.agent.locator
-	locator.Transports = p.hop.transports
-	mayBeSecure := len(locator.Transports) == 0 || slices.ContainsFunc(locator.Transports, isSecure)
-	var failure error
-	for target, err := range locator.Targets(ctx, p.hop.uri) {
-		// A lookup that fails before the first clear target may have hidden a secure one.
-		p.secure = p.secure || mayBeSecure && err != nil || err == nil && isSecure(target.Transport)
-		if target.Domain = p.domains[0]; err != nil {
-			failure = cmp.Or(failure, err)
-			continue
-		}
-		if !isSecure(target.Transport) {
-			if mayBeSecure = false; p.secure {
-				continue
-			}
-		}
-		switch {
-		case slices.Contains(p.tried, target):
-		case !p.agent.hasFailed(target):
-			return target, true
-		case !ok:
-			next, ok = target, true
-		}
+// along returns the plan for a request that must go where an attempt went: a CANCEL, or the ACK
+// and the BYE of a call that we gave up.
+func (p *plan) along(way bridge.Way) *plan {
+	next := &plan{flow: way.ClearFlow, secure: way.Conn != nil, pinnedHop: true, local: p.local, certificate: p.certificate}
+	if way.Conn != nil {
+		next.flow = way.Conn.ID()
 	}
-	if !ok && (failure != nil || len(p.failures) == 0) {
-		p.note(cmp.Or(failure, siptrust.ErrNoSIPServer))
+	if next.flow != "" {
+		next.steps = append(next.steps, dialog.ByConnection)
 	}
-	return next, ok
+	// What we have dialled can be dialled again.
+	if way.Target.Addr.IsValid() && way.ClearFlow == "" {
+		next.steps = append(next.steps, dialog.ByHop)
+		next.hop = route.HopTo(way.Target)
+		next.domains = route.Domains(way.Domain, way.Target.Domain)
+	}
+	return next
 }
 
-// failed records why a route was of no use.
-func (p *plan) failed(r route, err error) {
-	if r.pinned {
-		p.note(err)
-		if r.conn == nil || !r.conn.isShut() {
-			p.hop.uri = "" // its server has had the request
-		}
-		return
+// admits returns why a connection may not get the request, or nil.
+func (p *plan) admits(way bridge.Way) error {
+	switch {
+	case p.only == nil:
+		return nil
+	case way.Conn == nil:
+	case way.Conn.ID() == p.only.flow || p.only.domain != "" && way.Conn.Proves(p.only.domain):
+		return nil
 	}
-	p.note(fmt.Errorf("%v %v: %w", r.target.Transport, r.target.Addr, err))
-	// A server may close an idle connection just as we use it.
-	if r.conn != nil && r.conn.isShut() && !r.fresh && !p.retried {
-		p.retried, p.tried = true, slices.DeleteFunc(p.tried, func(t siptrust.Target) bool { return t == r.target })
-		return
-	}
-	p.agent.noteFailure(r.target)
+	return p.errNotAudience()
 }
 
-func (p *plan) note(err error) {
-	if len(p.failures) < 8 {
-		p.failures = append(p.failures, err)
+func (p *plan) errNotAudience() error {
+	if p.only.domain == "" {
+		return errors.New("sipgotrust: the token is only for the connection that asked for it")
 	}
+	return fmt.Errorf("sipgotrust: the token is only for %.100q, which asked for it", p.only.domain)
 }

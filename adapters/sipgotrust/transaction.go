@@ -3,291 +3,165 @@ package sipgotrust
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
-	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/emiago/sipgo/sip"
 
-	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/bridge"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/failover"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/route"
 )
 
-// A transaction is what the caller sees of a request's attempts: one
-// [sip.ClientTransaction], with the responses of the last.
+// A transaction is one request with all its attempts. The caller sees it as one
+// [sip.ClientTransaction].
+//
+// It decides nothing. It tells a [failover.Machine] what happens, and carries out what that
+// answers. Whatever could block is left to the goroutine of an attempt.
 type transaction struct {
-	agent   *Agent
-	request *sip.Request
-	via     *sip.ViaHeader // of the INVITE, if this is its CANCEL
-	invite  *invite        // if this is one
-	plan    *plan
+	*bridge.Mailbox
 
-	responses chan *sip.Response
-	done      chan struct{}
+	// These never change.
+	agent       *Agent
+	request     *sip.Request // our own copy
+	terms       terms
+	keepsBranch bool // as each attempt at a CANCEL must
+	finder      *finder
+	findCtx     context.Context // ends with the transaction, or with the Agent
+	stopFinding context.CancelFunc
 
-	mu               sync.Mutex
-	current          *attempt
-	attempts         int
-	err              error
-	onTerminate      []sip.FnTxTerminate
-	onRetransmission []sip.FnTxResponse
+	accepted chan struct{} // closed once the request has left
+	first    *attempt      // set before that
+
+	cancelAllowed chan struct{} // closed once a CANCEL may go
+	cancelled     *attempt      // set before that
+	settled       atomic.Bool   // a final response has come
+
+	mu       sync.Mutex // guards all below
+	machine  failover.Machine
+	queue    []failover.Action // that are yet to be carried out
+	looping  bool              // a goroutine is carrying them out
+	attempts []*attempt        // by their ID, less one
+	timer    *time.Timer
 }
 
-// advance sends the request by the next route that takes it.
-func (t *transaction) advance(ctx context.Context) error {
-	for {
-		r, err := t.plan.next(ctx)
-		if err != nil {
-			return err
-		}
-		wire, err := t.nextWire()
-		if err != nil {
-			return err
-		}
-		at, write, err := t.agent.prepare(ctx, wire, r, t.plan.local)
-		if _, isNetwork := errors.AsType[net.Error](err); err != nil && (!isNetwork && r.target.Transport != siptrust.WS || ctx.Err() != nil) {
-			return err // which is not the target's fault
-		}
-		if err == nil {
-			if t.invite != nil {
-				at.tx.OnRetransmission(func(res *sip.Response) { t.retransmitted(res, at) })
-			}
-			if err = t.invite.send(at, wire.Via(), t.plan, write); err == nil {
-				t.adopt(at)
-				return nil
-			}
-			if at.tx != nil {
-				at.tx.Terminate()
-			}
-		}
-		if errors.Is(err, sip.ErrTransactionCanceled) {
-			return err
-		}
-		t.plan.failed(r, err)
+func (a *Agent) newTransaction(req *sip.Request, p *plan, terms terms) *transaction {
+	t := &transaction{agent: a, request: req, terms: terms, accepted: make(chan struct{})}
+	t.Mailbox = bridge.NewMailbox(req, a.ctx.Done(), func() { t.leave(failover.Leave{Err: sip.ErrTransactionTerminated}) })
+	t.finder = a.newFinder(p, route.CallID(req))
+	t.findCtx, t.stopFinding = context.WithCancel(a.ctx)
+	if req.IsInvite() {
+		t.cancelAllowed = make(chan struct{})
 	}
+	t.machine.Request = failover.Request{
+		Method:      req.Method,
+		InDialog:    route.InDialog(req),
+		Secure:      p.secure,
+		Retry:       terms.isRetry,
+		Timeout:     a.config.Timeout,
+		Transaction: sip.Timer_B,
+	}
+	return t
 }
 
-// nextWire returns the request for one attempt. The first has the caller's branch.
-func (t *transaction) nextWire() (*sip.Request, error) {
+// Terminate is as in [sip.ClientTransaction].
+func (t *transaction) Terminate() { t.leave(failover.Leave{Err: sip.ErrTransactionCanceled}) }
+
+// giveUp is for a caller who will never know that the request has left.
+func (t *transaction) giveUp(err error) { t.leave(failover.Leave{Err: err, Unaware: true}) }
+
+func (t *transaction) leave(event failover.Leave) {
+	t.handle(event)
+	t.End(event.Err) // at once, though responses may be unread
+}
+
+// handle gives the machine an event, and carries out the actions that follow.
+//
+// Any goroutine may call it. The first runs the loop, and the others only add to its queue. So
+// actions are carried out one at a time and in order, with no lock held.
+func (t *transaction) handle(event failover.Event) {
 	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.err != nil { // the caller may be changing the headers that we share
-		return nil, t.err
+	t.queue = append(t.queue, t.machine.Step(time.Now(), event)...)
+	if t.looping {
+		t.mu.Unlock()
+		return
 	}
-	wire := copyOf(t.request)
-	if t.attempts++; t.attempts > 1 {
-		wire = wire.Clone()
-		wire.Via().Params.Add("branch", sip.GenerateBranch())
+	t.looping = true
+	var repeats []*sip.Response
+	for len(t.queue) > 0 {
+		action := t.queue[0]
+		t.queue = t.queue[1:]
+		t.mu.Unlock()
+		if repeat := t.carryOut(action); repeat != nil {
+			repeats = append(repeats, repeat)
+		}
+		t.mu.Lock()
 	}
-	if t.via != nil {
-		*wire.Via() = *t.via.Clone()
-	}
-	return wire, nil
-}
-
-func (t *transaction) adopt(at *attempt) {
-	t.mu.Lock()
-	old, ended := t.current, t.err != nil
-	t.current = at
+	t.looping = false
 	t.mu.Unlock()
-	if old != nil {
-		go t.agent.abandon(old)
-	}
-	if ended {
-		go t.agent.abandon(at)
+
+	// The caller hears last, and outside the loop, since it may call us back at once.
+	t.Flush()
+	for _, res := range repeats {
+		t.Repeat(res)
 	}
 }
 
-// failOver reports whether another route has taken the request. If not, err says why.
-func (t *transaction) failOver(cause error) (ok bool, err error) {
-	t.plan.failed(t.current.route, cause)
-	if t.via != nil && t.current.conn != nil && t.current.conn.isShut() {
-		t.current.tx.Terminate() // the next CANCEL has the same branch
+// carryOut does one action. It returns the response of a [failover.Repeat], for its caller to pass on.
+func (t *transaction) carryOut(action failover.Action) (repeat *sip.Response) {
+	switch action := action.(type) {
+	case failover.Find:
+		go t.runAttempt(action)
+	case failover.Write:
+		t.attempt(action.Attempt).mayWrite <- true
+	case failover.End:
+		t.attempt(action.Attempt).end()
+	case failover.SetTimer:
+		t.setTimer(action.At)
+
+	case failover.Accept:
+		t.first = t.attempt(action.Attempt)
+		close(t.accepted)
+	case failover.Deliver:
+		t.learn(t.attempt(action.Attempt), action.Response)
+		t.Put(action.Response)
+	case failover.Repeat:
+		t.learnDialog(t.attempt(action.Attempt), action.Response) // a fork makes another dialog
+		return action.Response
+	case failover.Finish:
+		t.stopFinding()
+		t.PutEnd(cmp.Or(action.Err, sip.ErrTransactionTerminated))
+
+	case failover.Rest:
+		t.rest(t.attempt(action.Attempt), action)
+	case failover.GiveUp:
+		t.noteSilence(t.attempt(action.Attempt), action.Sent)
+
+	case failover.AllowCancel:
+		t.cancelled = t.attempt(action.Attempt)
+		close(t.cancelAllowed)
+	case failover.SendCancel:
+		go t.cancelAbandoned(t.attempt(action.Attempt))
+	case failover.SendAck:
+		go t.hangUpAbandoned(t.attempt(action.Attempt), action.Response, action.ThenBye)
 	}
-	if t.invite.isCancelled() {
-		return false, cause
-	}
-	err = t.advance(until{context.Background(), t.done})
-	return err == nil, err
+	return nil
 }
 
-var (
-	errSilent      = fmt.Errorf("the server is silent: %w", sip.ErrTransactionTimeout)
-	errUnavailable = errors.New("the server answered 503")
-)
-
-// run passes on the responses, until the transaction ends.
-func (t *transaction) run() {
-	timer := time.NewTimer(t.agent.timeout)
-	defer timer.Stop()
-	for t.follow(t.current, timer) {
-		timer.Reset(t.agent.timeout)
-	}
-}
-
-// follow watches one attempt, and reports whether another has taken its place.
-func (t *transaction) follow(at *attempt, timer *time.Timer) (replaced bool) {
-	var cut <-chan struct{}
-	if at.conn != nil {
-		cut = at.conn.done
-	}
-	answered, wasCut := false, false
-	for {
-		select {
-		case res := <-at.tx.Responses():
-			t.invite.noteAnswer()
-			if res.StatusCode == sip.StatusServiceUnavailable {
-				if ok, _ := t.failOver(errUnavailable); ok {
-					return true
-				}
-			} else if !answered {
-				t.agent.failed.delete(at.target)
-			}
-			if answered = true; !res.IsProvisional() {
-				t.invite.settle() // before the caller can end the transaction
-			}
-			if !t.deliver(res, at, timer) {
-				return false
-			}
-			switch {
-			case res.IsProvisional() && wasCut:
-				timer.Reset(sip.Timer_B)
-			case res.IsProvisional():
-			case t.invite == nil && at.conn != nil: // nothing can follow
-				t.end(sip.ErrTransactionTerminated)
-				return false
-			default:
-				cut, wasCut = nil, false
-			}
-		case <-cut:
-			cut, wasCut = nil, true
-			switch {
-			case answered: // the server may come back on a new connection
-				timer.Reset(sip.Timer_B)
-			case at.conn.heard.Load() != at.heard: // sipgo may still be passing on the response
-				timer.Reset(farewell)
-			default:
-				timer.Reset(0)
-			}
-		case <-timer.C:
-			cause := errSilent
-			if wasCut {
-				cause = fmt.Errorf("%w: %w", at.conn.closedError(), sip.ErrTransactionTransport)
-			}
-			if !answered {
-				var ok bool
-				if ok, cause = t.failOver(cause); ok {
-					return true
-				}
-			}
-			if wasCut {
-				t.end(cause)
-				return false
-			}
-		case <-at.tx.Done():
-			err := cmp.Or(at.tx.Err(), sip.ErrTransactionTerminated)
-			if !answered && (errors.Is(err, sip.ErrTransactionTransport) || errors.Is(err, sip.ErrTransactionTimeout)) {
-				if ok, _ := t.failOver(err); ok {
-					return true
-				}
-			}
-			t.end(err)
-			return false
-		}
-	}
-}
-
-// deliver leaves the timer stopped. It does not wait for ever, since the caller of
-// WriteRequest never reads.
-func (t *transaction) deliver(res *sip.Response, at *attempt, timer *time.Timer) bool {
-	if at.conn != nil {
-		t.agent.noteResponse(res, at.conn, received, at.target.Domain)
-	}
-	defer timer.Stop()
-	select {
-	case t.responses <- res:
-		return true
-	default:
-		timer.Reset(sip.Timer_B)
-	}
-	select {
-	case t.responses <- res:
-		return true
-	case <-t.done:
-	case <-timer.C:
-	case <-t.agent.ctx.Done():
-	}
-	t.end(sip.ErrTransactionTerminated)
-	return false
-}
-
-func (t *transaction) retransmitted(res *sip.Response, at *attempt) {
-	if at.conn != nil {
-		t.agent.noteResponse(res, at.conn, received, at.target.Domain) // a fork makes another dialog
-	}
-	t.mu.Lock()
-	hooks := t.onRetransmission
-	t.mu.Unlock()
-	for _, hook := range hooks {
-		hook(res)
-	}
-}
-
-func (t *transaction) end(err error) {
-	t.mu.Lock()
-	at, hooks, first := t.current, t.onTerminate, t.err == nil
-	if first {
-		t.err = err
-		close(t.done)
-	}
-	t.mu.Unlock()
-	if first {
-		at.tx.Terminate()
-		for _, hook := range hooks {
-			hook(at.tx.Key(), err)
-		}
-	}
-}
-
-func (t *transaction) Terminate()                      { t.end(sip.ErrTransactionCanceled) }
-func (t *transaction) Responses() <-chan *sip.Response { return t.responses }
-func (t *transaction) Done() <-chan struct{}           { return t.done }
-
-func (t *transaction) Err() error {
+func (t *transaction) attempt(id failover.ID) *attempt {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.err
+	return t.attempts[id-1]
 }
 
-func (t *transaction) OnTerminate(hook sip.FnTxTerminate) bool {
+func (t *transaction) setTimer(at time.Time) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.onTerminate = append(t.onTerminate, hook)
-	return t.err == nil
-}
-
-func (t *transaction) OnRetransmission(hook sip.FnTxResponse) bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	t.onRetransmission = append(t.onRetransmission, hook)
-	return t.err == nil
-}
-
-// until is a context that ends with a transaction. sipgo's ServerTransactionContext
-// is cancelled from the start.
-type until struct {
-	context.Context
-	done <-chan struct{}
-}
-
-func (u until) Done() <-chan struct{} { return u.done }
-
-func (u until) Err() error {
-	select {
-	case <-u.done:
-		return context.Canceled
-	default:
-		return nil
+	if t.timer != nil {
+		t.timer.Stop()
+	}
+	if !at.IsZero() {
+		t.timer = time.AfterFunc(time.Until(at), func() { t.handle(failover.Tick{}) })
 	}
 }

@@ -1,0 +1,209 @@
+package sipgotrust
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+
+	"github.com/emiago/sipgo/sip"
+
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/bridge"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/login"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/route"
+)
+
+// A bearerTransaction is one request with all its tries. Each try is a [transaction], and the next
+// follows when a challenge has been answered. The caller sees one [sip.ClientTransaction].
+type bearerTransaction struct {
+	*bridge.Mailbox
+
+	// These never change.
+	requester *bearerRequester
+	request   *sip.Request    // our own copy, with the caller's CSeq
+	ctx       context.Context // of the token and the retry; ends with the transaction, or with its CANCEL
+	stop      context.CancelFunc
+
+	// Only the one who sends the next try uses these.
+	exchange *login.Exchange // nil for a CANCEL
+	terms    terms
+
+	challenger atomic.Pointer[bridge.Way] // of the last try
+
+	mu        sync.Mutex   // guards all below
+	current   *transaction // nil between two tries
+	cancelled bool
+}
+
+func (r *bearerRequester) newBearerTransaction(ctx context.Context, req *sip.Request) *bearerTransaction {
+	t := &bearerTransaction{requester: r, request: bridge.Snapshot(req), terms: termsOf(ctx)}
+	t.Mailbox = bridge.NewMailbox(req, r.agent.ctx.Done(), func() { t.End(sip.ErrTransactionTerminated) })
+	t.ctx, t.stop = context.WithCancel(context.WithoutCancel(ctx))
+	t.OnTerminate(func(string, error) {
+		t.stop()
+		t.mu.Lock()
+		current := t.current
+		t.mu.Unlock()
+		if current != nil {
+			current.Terminate()
+		}
+	})
+
+	tellDo := t.terms.onChallenge
+	t.terms.onChallenge = func(way bridge.Way) {
+		t.challenger.Store(&way)
+		if tellDo != nil {
+			tellDo(way)
+		}
+	}
+	return t
+}
+
+// Terminate is as in [sip.ClientTransaction].
+func (t *bearerTransaction) Terminate() { t.End(sip.ErrTransactionCanceled) }
+
+// send sends one try.
+func (t *bearerTransaction) send(ctx context.Context, try *sip.Request) (*transaction, error) {
+	t.terms.credentials = t.exchange.Credentials()
+	t.requester.login.Number(try, t.terms.credentials)
+	return t.requester.agent.send(ctx, try, t.terms)
+}
+
+// follow makes a try the current one, and passes on its responses in the background.
+func (t *bearerTransaction) follow(try *transaction) {
+	t.mu.Lock()
+	isWanted := !t.cancelled && t.ctx.Err() == nil
+	if isWanted {
+		t.current = try
+	}
+	t.mu.Unlock()
+	if !isWanted { // the caller has been told that it is over
+		t.requester.agent.forgetInvite(try)
+		try.giveUp(sip.ErrTransactionCanceled)
+		return
+	}
+
+	// A further 2xx must not overtake the first.
+	settled := make(chan struct{})
+	try.OnRetransmission(func(res *sip.Response) {
+		<-settled
+		t.Repeat(t.asCallers(res))
+	})
+	go t.relay(try, sync.OnceFunc(func() { close(settled) }))
+}
+
+func (t *bearerTransaction) relay(try *transaction, settle func()) {
+	defer settle()
+	for {
+		select {
+		case res := <-try.Responses():
+			if route.IsChallenge(res) && t.beginRetry() {
+				try.Terminate()
+				t.retry(res)
+				return
+			}
+			if route.IsChallenge(res) {
+				login.PutBearerLast(res)
+			}
+			t.Put(t.asCallers(res))
+			t.Flush()
+			if !res.IsProvisional() {
+				settle()
+			}
+		case <-try.Done():
+			t.PutEnd(try.Err())
+			t.Flush()
+			return
+		}
+	}
+}
+
+// asCallers gives a response the CSeq that the caller knows.
+func (t *bearerTransaction) asCallers(res *sip.Response) *sip.Response {
+	res.CSeq().SeqNo = t.request.CSeq().SeqNo // sipgo has matched it, so it has one
+	return res
+}
+
+// beginRetry reports whether a challenge is ours to answer.
+func (t *bearerTransaction) beginRetry() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.exchange == nil || t.cancelled {
+		return false
+	}
+	t.current = nil
+	return true
+}
+
+// retry answers a challenge with a new try, or else ends the transaction.
+func (t *bearerTransaction) retry(challenge *sip.Response) {
+	way := t.challenger.Load()
+	from := login.Challenger{Secure: way.Conn != nil, Domain: way.Domain}
+	if way.Conn != nil {
+		from.Peer = way.Conn.Verdict().Peer
+	}
+	if err := t.exchange.Answer(t.ctx, challenge, from); err != nil {
+		t.handBack(challenge, err)
+		return
+	}
+
+	t.terms.isRetry = true
+	if t.terms.only == nil {
+		t.terms.only = &audience{domain: t.exchange.Audience()}
+	}
+	try, err := t.send(t.ctx, retryOf(t.request, way.Target.Transport))
+	if err != nil {
+		t.finish(nil, err)
+		return
+	}
+	t.follow(try)
+}
+
+// handBack ends the transaction with a challenge that was not answered, or with why there is no token.
+func (t *bearerTransaction) handBack(challenge *sip.Response, why error) {
+	hasBearer, hasOther := login.PutBearerLast(challenge)
+	if !errors.Is(why, login.ErrDeclined) && !hasOther {
+		t.finish(nil, why)
+		return
+	}
+	if hasBearer && t.ctx.Err() == nil {
+		logDeclined(t.ctx, challenge, why)
+	}
+	t.finish(t.asCallers(challenge), sip.ErrTransactionTerminated)
+}
+
+// finish ends the transaction between two tries, unless a CANCEL has done so. last may be nil.
+func (t *bearerTransaction) finish(last *sip.Response, err error) {
+	t.mu.Lock()
+	wasCancelled := t.cancelled
+	t.cancelled = true // so that a later CANCEL adds no 487
+	t.mu.Unlock()
+	if wasCancelled {
+		return
+	}
+	if last != nil {
+		t.Put(last)
+	}
+	t.PutEnd(err)
+	t.Flush()
+}
+
+// cancelBetweenTries stops the retries of an INVITE. It reports true if no server has the INVITE
+// just now. There is then nobody to send a CANCEL to, so we answer as a server would.
+func (t *bearerTransaction) cancelBetweenTries() bool {
+	t.mu.Lock()
+	isBetween, isFirst := t.current == nil, !t.cancelled
+	t.cancelled = true
+	t.mu.Unlock()
+	if isBetween && isFirst {
+		t.stop()
+		t.answerLocally(sip.StatusRequestTerminated, "Request Terminated")
+	}
+	return isBetween
+}
+
+func (t *bearerTransaction) answerLocally(status int, reason string) {
+	t.Put(sip.NewResponseFromRequest(bridge.Snapshot(t.request), status, reason, nil))
+	t.PutEnd(sip.ErrTransactionTerminated)
+	t.Flush()
+}
