@@ -1,7 +1,6 @@
 package crl
 
 import (
-	"cmp"
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"math/big"
@@ -180,13 +179,13 @@ func TestIssuerMustBeAllowedToSignCRLs(t *testing.T) {
 func TestSignatureIsCheckedOnceForEachKey(t *testing.T) {
 	set, impostor := testpki.Must(Parse(of(made()))), testpki.NewRoot("CA")
 	good := func(issuer *testpki.Cert) bool {
-		return cmp.Or(set.Check(of(leaf.Certificate, issuer.Certificate), time.Now())) == nil
+		return set.Status(leaf.Certificate, issuer.Certificate, time.Now()).IsGood()
 	}
 	var wg sync.WaitGroup
 	for range 8 {
 		wg.Go(func() { assert.Equal(t, of(false, true), of(good(impostor), good(ca))) })
 	}
 	wg.Wait()
-	set.byIssuer[string(ca.RawSubject)][0].lists[0].RevocationList = testpki.Must(x509.ParseRevocationList(impostor.CRL()))
+	set.bySpelling[string(ca.RawSubject)][0].lists[0].RevocationList = testpki.Must(x509.ParseRevocationList(impostor.CRL()))
 	require.Equal(t, of(false, true), of(good(impostor), good(ca)), "a second check would say the opposite")
 }

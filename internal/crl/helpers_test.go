@@ -1,7 +1,6 @@
 package crl
 
 import (
-	"cmp"
 	"crypto"
 	"crypto/x509"
 	"crypto/x509/pkix"
@@ -46,5 +45,5 @@ var past, future = tlv(asn1.UTCTime, "200229000000Z"), tlv(asn1.GeneralizedTime,
 // judge is the verdict on a certificate by some CRLs.
 func judge(cert *testpki.Cert, files ...[]byte) error {
 	set := testpki.Must(Parse(files))
-	return cmp.Or(set.Check(of(cert.Certificate, cert.Issuer.Certificate), time.Now()))
+	return set.Status(cert.Certificate, cert.Issuer.Certificate, time.Now()).Err(of(cert.Certificate, cert.Issuer.Certificate), 0)
 }

@@ -22,18 +22,25 @@ type record struct{ hash, offset uint32 }
 
 func (x *index) hash(serial []byte) uint32 { return uint32(maphash.Bytes(x.seed, serial) >> 32) }
 
-func (x *index) bucket(hash uint32) int { return int(hash) & (len(x.starts) - 2) }
+func (x *index) bucket(hash uint32) int {
+	buckets := len(x.starts) - 1 // a power of two
+	return int(hash) & (buckets - 1)
+}
 
 // fill sorts records into buckets of 8 to 16, by counting.
 func (x *index) fill(records []record) {
-	x.records, x.starts = make([]record, len(records)), make([]uint32, 1<<bits.Len(uint(len(records)/16))+1)
+	buckets := 1 << bits.Len(uint(len(records)/16))
+	x.records = make([]record, len(records))
+	x.starts = make([]uint32, buckets+1)
+
+	// First each start becomes the bucket's end. It moves back as the bucket fills.
 	for _, r := range records {
 		x.starts[x.bucket(r.hash)]++
 	}
 	for i := 1; i < len(x.starts); i++ {
 		x.starts[i] += x.starts[i-1]
 	}
-	for _, r := range records { // each bucket from its end
+	for _, r := range records {
 		next := &x.starts[x.bucket(r.hash)]
 		*next--
 		x.records[*next] = r
@@ -45,8 +52,12 @@ func (x *index) find(serial []byte) (entry, bool) {
 	hash := x.hash(serial)
 	bucket := x.bucket(hash)
 	for _, r := range x.records[x.starts[bucket]:x.starts[bucket+1]] {
+		if r.hash != hash {
+			continue
+		}
 		var e entry
-		if der := cryptobyte.String(x.der[r.offset:]); r.hash == hash && e.read(&der) && bytes.Equal(e.serial, serial) {
+		der := cryptobyte.String(x.der[r.offset:])
+		if e.read(&der) && bytes.Equal(e.serial, serial) {
 			return e, true
 		}
 	}

@@ -18,7 +18,8 @@ import (
 
 // A list is one CRL.
 type list struct {
-	*x509.RevocationList // without its entries
+	*x509.RevocationList        // without its entries
+	der                  []byte // the whole CRL, into which the entries point
 	entries              index
 	scope                scope
 	delta                bool
@@ -45,7 +46,7 @@ func parseFile(data []byte) (lists []*list, err error) {
 		}
 		l, err := parse(der)
 		if err != nil {
-			if _, notCert := x509.ParseCertificate(der); notCert == nil {
+			if _, errAsCertificate := x509.ParseCertificate(der); errAsCertificate == nil {
 				err = errors.New("it is a certificate")
 			}
 			return nil, fmt.Errorf("CRL %d cannot be read: %w", len(lists)+1, fault.Clipped(err))
@@ -60,68 +61,115 @@ func parseFile(data []byte) (lists []*list, err error) {
 
 var errMalformed = errors.New("it is cut short, or is not a CRL")
 
-// parse leaves all but the entries to [x509.ParseRevocationList]. That function
-// refuses version 1 and takes 400 bytes for each entry, so it is shown a version
-// 2 CRL that has none.
-func parse(der cryptobyte.String) (*list, error) {
-	var body, signed, fields, revoked, extensions cryptobyte.String
-	if !der.ReadASN1(&body, asn1.SEQUENCE) || !der.Empty() || !body.ReadASN1Element(&signed, asn1.SEQUENCE) {
-		return nil, errMalformed
-	}
-	version, whole := 0, signed
-	if !whole.ReadASN1(&fields, asn1.SEQUENCE) || fields.PeekASN1Tag(asn1.INTEGER) && !fields.ReadASN1Integer(&version) {
-		return nil, errMalformed
-	}
-	if version != 0 && version != 1 {
-		return nil, errors.New("its version is neither 1 nor 2")
-	}
-	head := fields // up to the entries
-	var algorithm, issuer cryptobyte.String
-	if !fields.ReadASN1(&algorithm, asn1.SEQUENCE) || !fields.ReadASN1(&issuer, asn1.SEQUENCE) || !skipTime(&fields) {
-		return nil, errMalformed
-	}
-	if (fields.PeekASN1Tag(asn1.UTCTime) || fields.PeekASN1Tag(asn1.GeneralizedTime)) && !skipTime(&fields) {
-		return nil, errMalformed
-	}
-	head = head[:len(head)-len(fields)]
-	if !fields.ReadOptionalASN1(&revoked, nil, asn1.SEQUENCE) ||
-		!fields.Empty() && !fields.ReadASN1Element(&extensions, constructed(0)) || !fields.Empty() {
-		return nil, errMalformed
-	}
-
-	var skeleton cryptobyte.Builder
-	skeleton.AddASN1(asn1.SEQUENCE, func(b *cryptobyte.Builder) {
-		b.AddASN1(asn1.SEQUENCE, func(b *cryptobyte.Builder) {
-			b.AddASN1Int64(1)
-			b.AddBytes(head)
-			b.AddBytes(extensions)
-		})
-		b.AddBytes(body)
-	})
-	header, err := x509.ParseRevocationList(skeleton.BytesOrPanic()) // no step above can fail
+// parse leaves all but the entries to [x509.ParseRevocationList]. That function refuses version 1,
+// and takes 400 bytes for each entry. So it is shown a version 2 CRL that has no entries.
+func parse(der []byte) (*list, error) {
+	parts, err := split(der)
 	if err != nil {
 		return nil, err
 	}
-	header.RawTBSRevocationList = signed
-	l := &list{RevocationList: header, signatures: newSignatures()}
+	header, err := x509.ParseRevocationList(parts.withoutEntries())
+	if err != nil {
+		return nil, err
+	}
+	header.RawTBSRevocationList = parts.signed
+	l := &list{RevocationList: header, der: der, signatures: newSignatures()}
 	for _, extension := range header.Extensions {
 		if err := l.readExtension(extension); err != nil {
 			return nil, err
 		}
 	}
-	return l, l.readEntries(revoked)
+	return l, l.readEntries(parts.entries)
 }
 
-// readExtension follows RFC 5280, Section 5.2.
+// The parts of a CRL's DER (RFC 5280, Section 5.1).
+type parts struct {
+	signed    cryptobyte.String // the whole tbsCertList
+	signature cryptobyte.String // all that follows it
+
+	// Within the tbsCertList.
+	head       cryptobyte.String // from after the version, up to the entries
+	entries    cryptobyte.String
+	extensions cryptobyte.String
+}
+
+func split(der cryptobyte.String) (p parts, err error) {
+	var fields cryptobyte.String
+	if !der.ReadASN1(&p.signature, asn1.SEQUENCE) || !der.Empty() {
+		return p, errMalformed
+	}
+	if !p.signature.ReadASN1Element(&p.signed, asn1.SEQUENCE) {
+		return p, errMalformed
+	}
+	signed := p.signed
+	signed.ReadASN1(&fields, asn1.SEQUENCE) // it has just been read as one
+
+	version := 0 // which means version 1
+	if fields.PeekASN1Tag(asn1.INTEGER) && !fields.ReadASN1Integer(&version) {
+		return p, errMalformed
+	}
+	if version != 0 && version != 1 {
+		return p, errors.New("its version is neither 1 nor 2")
+	}
+
+	p.head = fields
+	if !skipHead(&fields) {
+		return p, errMalformed
+	}
+	p.head = p.head[:len(p.head)-len(fields)]
+	if !fields.ReadOptionalASN1(&p.entries, nil, asn1.SEQUENCE) {
+		return p, errMalformed
+	}
+	if fields.PeekASN1Tag(constructed(0)) && !fields.ReadASN1Element(&p.extensions, constructed(0)) {
+		return p, errMalformed
+	}
+	if !fields.Empty() {
+		return p, errMalformed
+	}
+	return p, nil
+}
+
+// skipHead passes over the algorithm, the issuer, thisUpdate, and nextUpdate if there is one.
+func skipHead(fields *cryptobyte.String) bool {
+	var algorithm, issuer cryptobyte.String
+	if !fields.ReadASN1(&algorithm, asn1.SEQUENCE) || !fields.ReadASN1(&issuer, asn1.SEQUENCE) || !skipTime(fields) {
+		return false
+	}
+	hasNextUpdate := fields.PeekASN1Tag(asn1.UTCTime) || fields.PeekASN1Tag(asn1.GeneralizedTime)
+	return !hasNextUpdate || skipTime(fields)
+}
+
+func (p parts) withoutEntries() []byte {
+	var crl cryptobyte.Builder
+	crl.AddASN1(asn1.SEQUENCE, func(b *cryptobyte.Builder) {
+		b.AddASN1(asn1.SEQUENCE, func(b *cryptobyte.Builder) {
+			b.AddASN1Int64(1) // which means version 2
+			b.AddBytes(p.head)
+			b.AddBytes(p.extensions)
+		})
+		b.AddBytes(p.signature)
+	})
+	return crl.BytesOrPanic() // no step above can fail
+}
+
+// The extensions of a CRL that we know (RFC 5280, Section 5.2).
+const (
+	oidIssuerAltName            = "2.5.29.18"
+	oidCRLNumber                = "2.5.29.20"
+	oidDeltaCRLIndicator        = "2.5.29.27"
+	oidIssuingDistributionPoint = "2.5.29.28"
+	oidAuthorityKeyID           = "2.5.29.35"
+)
+
 func (l *list) readExtension(extension pkix.Extension) error {
 	switch id := extension.Id.String(); id {
-	case "2.5.29.28":
+	case oidIssuingDistributionPoint:
 		if l.scope.raw != "" || !l.scope.read(extension.Value, l.RawIssuer) {
 			return errors.New("its issuing distribution point is malformed or repeated")
 		}
-	case "2.5.29.27":
+	case oidDeltaCRLIndicator:
 		l.delta = true
-	case "2.5.29.18", "2.5.29.20", "2.5.29.35": // the issuer's other names, the number, the issuer's key
+	case oidIssuerAltName, oidCRLNumber, oidAuthorityKeyID:
 	default:
 		if extension.Critical {
 			l.unknownCritical = id

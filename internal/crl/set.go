@@ -8,10 +8,21 @@ import (
 	"github.com/siptrust/siptrust/internal/fault"
 )
 
-// A Set holds CRLs by their issuer's name. The zero Set is empty.
+// A Set holds CRLs by their issuer's name. It never changes. The zero Set is empty.
 type Set struct {
-	byIssuer   map[string][]series
-	NextUpdate time.Time // the earliest; zero if a CRL has none
+	byName     map[string][]series // by nameKey
+	bySpelling map[string][]series // the same, by the names as the CRLs have them, which saves a nameKey
+	NextUpdate time.Time           // the earliest; zero if a CRL has none
+}
+
+// IsEmpty reports a Set with no CRL.
+func (s *Set) IsEmpty() bool { return len(s.byName) == 0 }
+
+func (s *Set) seriesOf(issuer []byte) []series {
+	if all, ok := s.bySpelling[string(issuer)]; ok || s.IsEmpty() {
+		return all
+	}
+	return s.byName[nameKey(issuer)]
 }
 
 // A series is an issuer's complete CRLs of one scope, newest first, or one CRL
@@ -38,30 +49,37 @@ func Parse(files [][]byte) (Set, error) {
 	return newSet(lists), nil
 }
 
+// A seriesKey is what the CRLs of one series have in common.
+type seriesKey struct {
+	issuer, scope string
+	alone         *list // set for a CRL that is not complete, which supersedes none
+}
+
 func newSet(lists []*list) Set {
-	type key struct {
-		issuer, scope string
-		alone         *list
-	}
-	set, at := Set{byIssuer: map[string][]series{}}, map[key]int{}
+	set := Set{byName: map[string][]series{}, bySpelling: map[string][]series{}}
+	places := map[seriesKey]int{} // in the issuer's slice
 	for i, l := range lists {
 		if i == 0 || l.NextUpdate.Before(set.NextUpdate) {
 			set.NextUpdate = l.NextUpdate
 		}
-		k := key{issuer: string(l.RawIssuer), scope: l.scope.raw}
+		key := seriesKey{issuer: nameKey(l.RawIssuer), scope: l.scope.raw}
 		if l.delta || l.scope.someReasons {
-			k.alone = l
+			key.alone = l
 		}
-		if _, ok := at[k]; !ok {
-			at[k] = len(set.byIssuer[k.issuer])
-			set.byIssuer[k.issuer] = append(set.byIssuer[k.issuer], series{numbered: true})
+		if _, ok := places[key]; !ok {
+			places[key] = len(set.byName[key.issuer])
+			set.byName[key.issuer] = append(set.byName[key.issuer], series{numbered: true})
 		}
-		s := &set.byIssuer[k.issuer][at[k]]
-		s.lists, s.numbered = append(s.lists, l), s.numbered && l.Number != nil
+		s := &set.byName[key.issuer][places[key]]
+		s.lists = append(s.lists, l)
+		s.numbered = s.numbered && l.Number != nil
 	}
-	for k, i := range at {
-		s := set.byIssuer[k.issuer][i]
+	for key, place := range places {
+		s := set.byName[key.issuer][place]
 		slices.SortStableFunc(s.lists, func(a, b *list) int { return s.compare(b, a) })
+		for _, l := range s.lists {
+			set.bySpelling[string(l.RawIssuer)] = set.byName[key.issuer]
+		}
 	}
 	return set
 }
