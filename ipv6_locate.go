@@ -72,25 +72,49 @@ type Locator struct {
 
 	// Family, if set, is the only one that the caller can reach.
 	Family AddrType
+
+	// NAT64 is for a host that may have only IPv6. An IPv4 address in a URI, such as a
+	// Contact's, is then followed by its [NAT64Addrs]. Names need no such help, since
+	// DNS64 translates their addresses.
+	NAT64 bool
 }
 
-// Locate returns the targets for a URI, in any form that [Domain] reads, in the
-// order to try them: by NAPTR record or else by Transports, then in the
-// resolver's SRV order, then in its address order within each SRV target (RFC
-// 6157, Section 5, and RFC 7984). A sips: URI yields only TLS and WSS.
+// NAT64Addrs returns the IPv6 addresses at which the network's translators offer an IPv4
+// address. It finds their prefixes by RFC 7050, and embeds the address by RFC 6052.
 //
-// Without SRV records, or with a port or a numeric host, the transport is the
-// URI's. If it names none, it is UDP, or TCP, or else the first of Transports.
-// WebSocket has no SRV records of its own, so without NAPTR a name's addresses
-// are its targets. A name under .invalid is never looked up.
-//
-// A lookup that fails is never taken for "no records", but neither does it hide
-// the targets that others found; so that it cannot, it may use only half of the
-// time that ctx has left if there is something else to try. A failed NAPTR lookup
-// ends the search, unless only secure transports are allowed. It stops at 64
-// lookups or 256 targets; a host's addresses are one lookup, of up to three calls.
-// The result is at least one target, or an error such as [ErrNoSIPServer] or
+// It returns none, and no error, if the network has no DNS64 or the address cannot be
+// translated. An IPv6 or a loopback address cannot, and neither can a private one under the
+// well-known prefix 64:ff9b::/96. If DNS gives no answer, the error is [ErrLookupFailed].
+func NAT64Addrs(ctx context.Context, resolver Resolver, addr netip.Addr) ([]netip.Addr, error) {
+	if ctx == nil || resolver == nil {
+		return nil, fmt.Errorf("%w: NAT64Addrs needs a context and a Resolver", ErrConfig)
+	}
+	addrs, err := locate.NAT64(ctx, resolver, addr)
+	if err != nil {
+		return nil, fmt.Errorf("%w for the NAT64 prefix: %w", ErrLookupFailed, fault.Clipped(err))
+	}
+	return addrs, nil
+}
+
+// Locate returns the targets for a URI, in the order to try them. The URI may be in any form that
+// [Domain] reads. The result is at least one target, or an error such as [ErrNoSIPServer] or
 // [ErrLookupFailed].
+//
+// Transports come in the order of the NAPTR records. Where those tie, or there are none, they come
+// in the order of Transports. Within a transport, the resolver orders the SRV targets, and the
+// addresses of each (RFC 6157, Section 5, and RFC 7984). A sips: URI yields only TLS and WSS.
+//
+// Without SRV records, or with a port or a numeric host, the transport is the URI's. If the URI
+// names none, it is UDP, or TCP, or else the first of Transports. WebSocket has no SRV records of
+// its own, so without NAPTR a name's addresses are its targets. A name under .invalid is never
+// looked up.
+//
+// A lookup that fails is never taken for "no records". Nor does it hide the targets that other
+// lookups find: while there is something else to try, it gets only half of the time that ctx has
+// left. A failed NAPTR lookup ends the search, unless only secure transports are allowed.
+//
+// Locate stops at 64 lookups or 256 targets. A host's addresses count as one lookup, which may
+// call the resolver three times.
 func (l Locator) Locate(ctx context.Context, uri string) ([]Target, error) {
 	var targets []Target
 	var last error
@@ -164,7 +188,10 @@ func (l Locator) query(ctx context.Context, uri string) (*locate.Query[Transport
 	query := &locate.Query[Transport]{Resolver: l.Resolver, Domain: u.Host.Text, Host: contact,
 		Network: [...]string{"ip", IP4: "ip4", IP6: "ip6"}[l.Family], Fallback: transport.serviceAt(contact.Text)}
 	query.Fallback.Port = cmp.Or(u.Port, query.Fallback.Port)
+	query.NAT64 = l.NAT64 && l.Family != IP4 && locate.CanTranslate(contact.Addr)
 	switch {
+	case query.NAT64 && l.Resolver == nil:
+		return nil, fmt.Errorf("%w: Locator.NAT64 needs a Resolver; net.DefaultResolver is the system's", ErrConfig)
 	case contact.Addr.IsValid() || syntax.IsInvalidName(contact.Text):
 	case l.Resolver == nil:
 		return nil, fmt.Errorf("%w: Locator.Resolver is nil; net.DefaultResolver is the system's", ErrConfig)
@@ -191,14 +218,19 @@ func (t Transport) serviceAt(domain string) locate.Service[Transport] {
 	return locate.Service[Transport]{Transport: t, Secure: t.secure(), Port: spelling.port, SRVService: spelling.service, SRVProto: spelling.proto, SRVName: domain}
 }
 
-// servicesOf keeps the records that the caller can use, best first.
+// servicesOf keeps the records that the caller can use, best first. Those that tie follow the
+// order of Transports.
 func (l Locator) servicesOf(records []NAPTR) (services []locate.Service[Transport]) {
-	for _, record := range slices.SortedStableFunc(slices.Values(records), func(a, b NAPTR) int {
-		return cmp.Or(cmp.Compare(a.Order, b.Order), cmp.Compare(a.Preference, b.Preference))
-	}) {
-		i := slices.IndexFunc(l.Transports, func(t Transport) bool { return syntax.EqualFold(record.Service, transports[t].naptr) })
-		if i >= 0 && syntax.EqualFold(record.Flags, "s") && record.Regexp == "" && strings.Trim(record.Replacement, ".") != "" {
-			t := l.Transports[i]
+	rankOf := func(record NAPTR) int {
+		return slices.IndexFunc(l.Transports, func(t Transport) bool { return syntax.EqualFold(record.Service, transports[t].naptr) })
+	}
+	sorted := slices.SortedStableFunc(slices.Values(records), func(a, b NAPTR) int {
+		return cmp.Or(cmp.Compare(a.Order, b.Order), cmp.Compare(a.Preference, b.Preference), cmp.Compare(rankOf(a), rankOf(b)))
+	})
+	for _, record := range sorted {
+		namesSRV := syntax.EqualFold(record.Flags, "s") && record.Regexp == "" && strings.Trim(record.Replacement, ".") != ""
+		if rank := rankOf(record); rank >= 0 && namesSRV {
+			t := l.Transports[rank]
 			services = append(services, locate.Service[Transport]{Transport: t, Secure: t.secure(), Port: transports[t].port, SRVName: record.Replacement})
 		}
 	}

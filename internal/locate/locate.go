@@ -45,6 +45,7 @@ type Query[T comparable] struct {
 	Network  string // "ip", "ip4" or "ip6"
 	Domain   string // for errors
 	Host     syntax.Host
+	NAT64    bool // Host is an IPv4 address, which its translations are to follow
 
 	// NAPTR, if set, returns services that replace Services, best first.
 	NAPTR    func(ctx context.Context, name string) ([]Service[T], error)
@@ -63,7 +64,7 @@ type Target[T comparable] struct {
 func (q Query[T]) Walk(ctx context.Context, yield func(Target[T], error) bool) {
 	w := walk[T]{Query: q, yield: yield, seen: map[Target[T]]bool{}, addresses: map[string][]netip.Addr{}}
 	if q.Host.Addr.IsValid() {
-		w.add([]netip.Addr{q.Host.Addr}, q.Fallback.Port, q.Fallback.Transport)
+		w.addLiteral(ctx)
 	} else {
 		w.addDomain(ctx)
 	}
@@ -85,6 +86,16 @@ type walk[T comparable] struct {
 	yielded   error  // the last failure that the caller has seen
 	skipped   error  // why a lookup was not made
 	noServer  string // why the records that were found are of no use
+}
+
+func (w *walk[T]) addLiteral(ctx context.Context) {
+	w.add([]netip.Addr{w.Host.Addr}, w.Fallback.Port, w.Fallback.Transport)
+	if w.NAT64 {
+		translated, _ := lookup(ctx, w, ipv4Only, false, func(ctx context.Context, _ string) ([]netip.Addr, error) {
+			return NAT64(ctx, w.Resolver, w.Host.Addr)
+		})
+		w.add(translated, w.Fallback.Port, w.Fallback.Transport)
+	}
 }
 
 // addDomain follows NAPTR, then SRV, then the domain's own addresses.

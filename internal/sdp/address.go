@@ -23,7 +23,10 @@ const (
 	scopeGlobal
 )
 
-var sharedSpace = netip.MustParsePrefix("100.64.0.0/10") // behind a carrier's NAT (RFC 6598)
+var (
+	sharedSpace     = netip.MustParsePrefix("100.64.0.0/10") // behind a carrier's NAT (RFC 6598)
+	translatorSpace = netip.MustParsePrefix("192.0.0.0/29")  // a host's own, under 464XLAT or DS-Lite (RFC 7335)
+)
 
 func scopeOf(addr netip.Addr) scope {
 	switch {
@@ -31,7 +34,7 @@ func scopeOf(addr netip.Addr) scope {
 		return scopeLoopback
 	case addr.IsLinkLocalUnicast():
 		return scopeLink
-	case addr.IsPrivate() || sharedSpace.Contains(addr.Unmap()):
+	case addr.IsPrivate(), sharedSpace.Contains(addr.Unmap()), translatorSpace.Contains(addr.Unmap()):
 		return scopePrivate
 	}
 	return scopeGlobal
