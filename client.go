@@ -28,14 +28,8 @@ func (p Policy) judgeServer(cs tls.ConnectionState, aus string) (Peer, error) {
 	if err != nil {
 		return Peer{}, err
 	}
-	peer, err := p.authenticate(cs.PeerCertificates, x509.ExtKeyUsageServerAuth)
-	if err != nil {
-		return Peer{}, err
-	}
-	if !peer.is(domain) {
-		return Peer{}, p.nameRules().mismatch(peer.Chain[0], domain)
-	}
-	return peer, nil
+	a := authentication{policy: &p, presented: cs.PeerCertificates, role: x509.ExtKeyUsageServerAuth, wanted: domain}
+	return a.run()
 }
 
 // VerifyServer returns a hook for [tls.Config.VerifyConnection] that ends the
@@ -59,6 +53,12 @@ func (p Policy) VerifyServer(aus string) func(tls.ConnectionState) error {
 // It verifies the chain too, and takes the connection's ServerName for the AUS,
 // so it is right only if the stack puts the URI's domain there, and not an SRV
 // target. It refuses an empty name, which is what Go reports for an IP address.
+//
+// Beware of a stack that pools its connections by address, as sipgo and livekit's
+// fork of it do. If two domains resolve to one address, it sends the second
+// domain's request down the first one's connection. No handshake happens, so this
+// hook is never asked. Check [Peer.Is] before you reuse a connection, or use
+// package sipgotrust, which does.
 func (p Policy) VerifyServerName(cs tls.ConnectionState) error {
 	if cs.ServerName == "" {
 		return fmt.Errorf("%w: the connection has no server name, as when an IP address is dialled; "+

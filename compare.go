@@ -50,8 +50,21 @@ func Match(cert *x509.Certificate, aus string) (Identity, error) {
 
 // Match returns the identity in cert that is the domain of aus, or a
 // [*MismatchError] that says why none is. It does not verify the certificate.
+//
+// A domain of [Policy.WithDomains] is matched by its own policy's options.
 func (p Policy) Match(cert *x509.Certificate, aus string) (Identity, error) {
-	return p.nameRules().match(cert, aus)
+	if p.domains == nil {
+		return p.nameRules().match(cert, aus)
+	}
+	domain, err := Domain(aus)
+	if err != nil || !isListed(p.domains, domain) {
+		return p.nameRules().match(cert, aus)
+	}
+	id, err := p.policyFor(domain).nameRules().match(cert, domain)
+	if err != nil {
+		return Identity{}, err
+	}
+	return Identity{domain, id.Source}, nil // as in a Peer, even if a wildcard stands for it
 }
 
 func (r nameRules) match(cert *x509.Certificate, aus string) (Identity, error) {

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/siptrust/siptrust/internal/chain"
 	"github.com/siptrust/siptrust/internal/fault"
 	"github.com/siptrust/siptrust/internal/syntax"
 )
@@ -22,7 +21,7 @@ var (
 	ErrHandshakeIncomplete = errors.New("siptrust: TLS handshake is not complete")
 
 	// ErrUntrustedChain reports a chain that does not lead to a root in
-	// [Policy.Roots], or that [Policy.CRLs] or [Policy.CheckChain] refused.
+	// [Policy.Roots], or that revocation or [Policy.CheckChain] refused.
 	// [errors.As] finds the cause, such as an [x509.UnknownAuthorityError].
 	ErrUntrustedChain = fault.ErrUntrustedChain
 
@@ -40,10 +39,16 @@ var ErrPeerNotAllowed = errors.New("siptrust: peer is not allowed")
 // A Peer is the authenticated other end of a TLS connection. The zero Peer is
 // nobody.
 type Peer struct {
-	Identities []Identity          // every SIP domain in its certificate
-	Chain      []*x509.Certificate // the verified chain, from leaf to root; do not modify
+	// Identities are the SIP domains that it has proved. That is all of its certificate's, unless
+	// [Policy.WithDomains] gives some of them a policy which refuses it.
+	Identities []Identity
+
+	// Chain is the verified chain, from leaf to root. Do not modify it. If several policies have
+	// proved identities, it is the chain that expires first.
+	Chain []*x509.Certificate
 
 	wildcards bool
+	domains   *domainTable // which its wildcards do not cover
 }
 
 // Is reports whether the peer speaks for the domain of aus, under the policy
@@ -55,8 +60,11 @@ func (p Peer) Is(aus string) bool {
 }
 
 func (p Peer) is(domain string) bool {
-	return slices.ContainsFunc(p.Identities, func(id Identity) bool { return id.covers(domain, p.wildcards) })
+	wildcards := p.wildcards && p.isUnlisted(domain)
+	return slices.ContainsFunc(p.Identities, func(id Identity) bool { return id.covers(domain, wildcards) })
 }
+
+func (p Peer) isUnlisted(domain string) bool { return !isListed(p.domains, domain) }
 
 // An Authorizer decides whether an authenticated client may connect, and
 // refuses it by returning an error (RFC 5922, Section 7.4).
@@ -64,6 +72,9 @@ func (p Peer) is(domain string) bool {
 // It runs during the handshake, before the client has proved that it holds the
 // certificate's key. It must only refuse: never record the Peer as present. It
 // may be asked twice about a client that offers a session ticket.
+//
+// It runs before [Policy.CheckRevocation], so it may see a revoked peer. If that
+// check takes one of several identities away, the Authorizer is asked again.
 type Authorizer func(Peer) error
 
 // AllowAny admits every client that has a trusted certificate with a SIP
@@ -76,7 +87,7 @@ func AllowAny() Authorizer { return func(Peer) error { return nil } }
 // admits nobody. The cost of a check does not grow with the list.
 func AllowDomains(domains ...string) (Authorizer, error) {
 	allowed := make(map[string]bool, len(domains))
-	parents := map[string]bool{} // what a wildcard must be above to cover one of them
+	below := map[string][]string{} // the domains by their parent, for a wildcard to cover
 	for _, domain := range domains {
 		var u syntax.URI
 		if err := u.Parse(domain); err != nil {
@@ -87,7 +98,8 @@ func AllowDomains(domains ...string) (Authorizer, error) {
 				ErrConfig, fault.Quote(syntax.WithoutPassword(domain)), fault.Quote(u.Host.Text))
 		}
 		allowed[u.Host.Text] = true
-		parents[parentOf(u.Host.Text)] = true
+		parent := parentOf(u.Host.Text)
+		below[parent] = append(below[parent], u.Host.Text)
 	}
 	return func(peer Peer) error {
 		option := ""
@@ -95,7 +107,7 @@ func AllowDomains(domains ...string) (Authorizer, error) {
 			if allowed[id.Domain] {
 				return nil
 			}
-			if parent, ok := id.wildcardParent(); ok && parents[parent] {
+			if parent, ok := id.wildcardParent(); ok && slices.ContainsFunc(below[parent], peer.isUnlisted) {
 				if peer.wildcards {
 					return nil
 				}
@@ -116,43 +128,6 @@ func checkComplete(cs tls.ConnectionState) error {
 		return fmt.Errorf("%w; from inside a handshake, call Policy.VerifyServer or Policy.VerifyClient", ErrHandshakeIncomplete)
 	case len(cs.PeerCertificates) == 0:
 		return fmt.Errorf("%w yet: %w", ErrNoCertificate, ErrHandshakeIncomplete)
-	}
-	return nil
-}
-
-// authenticate verifies the chain that a peer presented for a role, which is
-// serverAuth or clientAuth. The caller judges the Peer's identities.
-func (p Policy) authenticate(presented []*x509.Certificate, role x509.ExtKeyUsage) (Peer, error) {
-	if err := chain.CheckPresented(presented); err != nil {
-		return Peer{}, err
-	}
-	ids := p.Identities(presented[0])
-	commonName := ""
-	if len(ids) == 1 && ids[0].Source == SourceCommonName {
-		commonName = ids[0].Domain
-	}
-	usage := chain.Usage{Role: role, ServerAuthClients: p.AllowServerAuthClients, RequireSIP: p.RequireSIPUsage}
-	verifier := chain.Verifier{Roots: p.Roots, Now: p.now()}
-	if p.Cache != nil {
-		verifier.Cache = p.Cache.paths
-	}
-	path, err := p.verifyUnrevoked(verifier, presented, func(path []*x509.Certificate) error {
-		if err := chain.CheckConstraints(path, commonName); err != nil {
-			return err
-		}
-		return usage.Check(path)
-	})
-	if err != nil {
-		return Peer{}, err
-	}
-	return Peer{Identities: ids, Chain: path, wildcards: p.AllowWildcards}, nil
-}
-
-func (p Policy) checkChain(path []*x509.Certificate) error {
-	if p.CheckChain != nil {
-		if err := p.CheckChain(path); err != nil {
-			return fmt.Errorf("%w: Policy.CheckChain refused it: %w", ErrUntrustedChain, err)
-		}
 	}
 	return nil
 }

@@ -25,16 +25,24 @@ type Policy struct {
 	// Now is the clock for validity periods; nil means [time.Now].
 	Now func() time.Time
 
-	// CRLs, if set, is asked at each authentication for the lists against which
-	// every certificate below the root is checked. The Load method of an
-	// [sync/atomic.Pointer] fits. A certificate that they do not show to be good
-	// is refused, with [ErrRevoked] or [ErrRevocationUnknown].
+	// CRLs, if set, turns on revocation. It is asked at each authentication for the current
+	// lists, so the Load method of an [sync/atomic.Pointer] fits. Each certificate below the root
+	// must be shown to be good, or the error is [ErrRevoked] or [ErrRevocationUnknown].
 	CRLs func() *CRLSet
 
-	// CheckChain, if set, can refuse a chain that has passed every other check
-	// on chains. The chain runs from leaf to root and must not be modified. It is
-	// called on every authentication, cached or resumed, and once for each path to
-	// a root until it accepts one.
+	// CheckRevocation, if set, also turns on revocation. It is asked about each certificate that
+	// CRLs leaves unknown, from the root down. nil means good, [ErrRevoked] means revoked, and any
+	// other error means unknown. The Check method of a crlfetch.Fetcher fits.
+	//
+	// So that strangers cause no fetch, it runs only after the chain, the usage, and the domain or
+	// the [Authorizer] have passed. [Policy.AuthenticateClient] asks it as under [AllowAny]. It is
+	// not asked about a certificate in Roots, or about one below a revoked one.
+	CheckRevocation func(cert, issuer *x509.Certificate, now time.Time) error
+
+	// CheckChain, if set, can refuse a chain that has passed every other check on chains,
+	// revocation included. The chain runs from leaf to root, and must not be modified. CheckChain
+	// is called on every authentication, even a cached or a resumed one. It is called once for each
+	// path to a root, until it accepts one.
 	CheckChain func(chain []*x509.Certificate) error
 
 	// Cache, if set, saves the signature checks of chains that were seen
@@ -77,9 +85,12 @@ type Policy struct {
 	// Authorizer has not seen that client, so ask it about the Peer yourself.
 	AllowUnverifiedClients bool
 
-	// AllowUnknownRevocation accepts a certificate for which CRLs has no usable
-	// list. It never lets a revoked one through.
+	// AllowUnknownRevocation accepts a certificate whose status is unknown. It never lets a revoked
+	// one through. Nor does it cover one that is listed in a CRL of its issuer's name which cannot
+	// be authenticated, unless its own issuer's CRL clears it.
 	AllowUnknownRevocation bool
+
+	domains *domainTable // from WithDomains; nil if none is listed
 }
 
 func (p Policy) nameRules() nameRules {

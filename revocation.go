@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"crypto/x509"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -12,7 +13,8 @@ import (
 	"github.com/siptrust/siptrust/internal/fault"
 )
 
-// Errors from [Policy.CRLs]. An error with either also matches [ErrUntrustedChain].
+// Errors from [Policy.CRLs] and [Policy.CheckRevocation]. An error with either also matches
+// [ErrUntrustedChain].
 var (
 	// ErrRevoked reports a chain with a certificate that its issuer has revoked.
 	ErrRevoked = fault.ErrRevoked
@@ -26,11 +28,16 @@ var (
 // Sections 5 and 6.3). It never changes, and is safe for concurrent use: to take
 // in a new CRL, parse a new set. A nil or zero one is empty.
 //
-// A CRL counts only if the certificate's own issuer signed it, and may sign
-// CRLs. A certificate is revoked if such a CRL lists it, even a stale one or a
-// delta; only a complete CRL gives way, to a newer one of its scope that is in
-// force. It is good if such a CRL is current, complete, in scope, and has no
-// unknown critical extension. Otherwise it is unknown.
+// A CRL counts only if the certificate's own issuer has signed it, and may sign CRLs. Its issuer's
+// name may differ from the certificate's in string type, case and spaces.
+//
+//   - A certificate is revoked if such a CRL lists it, even a stale one or a delta. Only a newer
+//     complete CRL of the same scope, once it is in force, lifts the listing of a complete one.
+//   - It is good if such a CRL is current, complete, in scope, and has no unknown critical extension.
+//   - Otherwise it is unknown.
+//
+// A certificate that is itself in [Policy.Roots] needs no CRL. But if its issuer is in Roots too,
+// that issuer's CRL can revoke it.
 type CRLSet struct{ set crl.Set }
 
 // ParseCRLs reads files of up to 128 MiB, and keeps none of their bytes. Each is
@@ -56,34 +63,167 @@ func (s *CRLSet) NextUpdate() time.Time {
 	return s.set.NextUpdate
 }
 
-// verifyUnrevoked returns a path that the policy's CRLs, fit and CheckChain all pass.
-func (p Policy) verifyUnrevoked(verifier chain.Verifier, presented []*x509.Certificate, fit func([]*x509.Certificate) error) ([]*x509.Certificate, error) {
-	var crls *crl.Set
-	if p.CRLs != nil {
-		crls = &cmp.Or(p.CRLs(), new(CRLSet)).set
-	}
-	verify := func(allowUnknown bool) ([]*x509.Certificate, error) {
-		return verifier.Verify(presented, func(path []*x509.Certificate) error {
-			var revoked, unknown error
-			if crls != nil {
-				revoked, unknown = crls.Check(path, verifier.Now)
-			}
-			if allowUnknown {
-				unknown = nil
-			}
-			if err := cmp.Or(revoked, fit(path), unknown); err != nil {
+// verifyUnrevoked returns a path that passes revocation, fit and CheckChain. Unless isFinal is set,
+// it asks neither CheckRevocation nor CheckChain, and lets an unknown certificate pass.
+func (p *Policy) verifyUnrevoked(verifier *chain.Verifier, fit func([]*x509.Certificate) error, isFinal bool) ([]*x509.Certificate, error) {
+	if p.CRLs == nil && p.CheckRevocation == nil {
+		return verifier.Verify(func(path []*x509.Certificate) error {
+			if err := fit(path); err != nil {
 				return err
 			}
 			return p.checkChain(path)
 		})
 	}
-	if !p.AllowUnknownRevocation || crls == nil || !slices.ContainsFunc(presented, crls.Mentions) {
+
+	check := revocationCheck{policy: p, verifier: verifier, crls: new(crl.Set)}
+	if p.CRLs != nil {
+		if set := p.CRLs(); set != nil {
+			check.crls = &set.set
+		}
+	}
+	verify := func(allowUnknown bool) ([]*x509.Certificate, error) {
+		return verifier.Verify(func(path []*x509.Certificate) error {
+			unknown, err := check.byCRLs(path)
+			if err != nil {
+				return err
+			}
+			if err := fit(path); err != nil || !isFinal {
+				return err
+			}
+			if err := check.settle(path, unknown, allowUnknown); err != nil {
+				return err
+			}
+			return p.checkChain(path)
+		})
+	}
+	if !p.AllowUnknownRevocation || !check.mayRevokeSomePath() {
 		return verify(p.AllowUnknownRevocation)
 	}
-	// Some path may be revoked, and then only one that is good throughout will do.
+	// If one path is revoked, only one that is good throughout will do in its place.
 	path, err := verify(false)
-	if err == nil || errors.Is(err, ErrRevoked) {
+	if err == nil || errors.Is(err, ErrRevoked) || errors.As(err, new(suspectError)) {
 		return path, err
 	}
 	return verify(true)
+}
+
+func (p *Policy) checkChain(path []*x509.Certificate) error {
+	if p.CheckChain != nil {
+		if err := p.CheckChain(path); err != nil {
+			return fmt.Errorf("%w: Policy.CheckChain refused it: %w", ErrUntrustedChain, err)
+		}
+	}
+	return nil
+}
+
+// A revocationCheck judges the paths of one chain.
+type revocationCheck struct {
+	policy   *Policy
+	verifier *chain.Verifier
+	crls     *crl.Set
+
+	anchors []*x509.Certificate // of the paths so far, which are therefore in Roots
+	answers []revocationAnswer  // so that CheckRevocation is asked each question once
+}
+
+type revocationAnswer struct {
+	cert, issuer *x509.Certificate
+	err          error
+}
+
+// An unknownLink is a certificate of a path that the CRLs leave unknown.
+type unknownLink struct {
+	index  int
+	status crl.Status
+}
+
+// A suspectError refuses a certificate that is listed in a CRL which cannot be authenticated.
+type suspectError struct{ error }
+
+func (e suspectError) Unwrap() error { return e.error }
+
+func (c *revocationCheck) mayRevokeSomePath() bool {
+	if slices.ContainsFunc(c.verifier.Presented, c.crls.Mentions) {
+		return true
+	}
+	return c.policy.CheckRevocation != nil && c.verifier.HasSeveralPaths()
+}
+
+// byCRLs returns the error for a certificate that the CRLs revoke. Failing that, it returns those
+// that they leave unknown, from the leaf up.
+func (c *revocationCheck) byCRLs(path []*x509.Certificate) (unknown []unknownLink, err error) {
+	// A path that ends at a certificate is tried before any that goes on from there.
+	if c.policy.CheckRevocation != nil {
+		c.anchors = append(c.anchors, path[len(path)-1])
+	}
+	for i, cert := range path[:len(path)-1] {
+		status := c.crls.Status(cert, path[i+1], c.verifier.Now)
+		if status.IsRevoked() {
+			return nil, status.Err(path, i)
+		}
+		if !status.IsGood() {
+			unknown = append(unknown, unknownLink{i, status})
+		}
+	}
+	return unknown, c.checkAboveAnchor(path)
+}
+
+// checkAboveAnchor follows a path on, as far as Roots has the issuer of its end.
+func (c *revocationCheck) checkAboveAnchor(path []*x509.Certificate) error {
+	for !c.crls.IsEmpty() && len(path) < fault.MaxChainLength {
+		last := len(path) - 1
+		issuer := c.verifier.IssuerInRoots(path[last])
+		if issuer == nil || slices.ContainsFunc(path, issuer.Equal) { // two roots may sign each other
+			break
+		}
+		if status := c.crls.Status(path[last], issuer, c.verifier.Now); status.IsRevoked() {
+			return status.Err(path, last)
+		}
+		path = append(slices.Clip(path), issuer)
+	}
+	return nil
+}
+
+// settle decides about the certificates that the CRLs leave unknown. It goes from the root down, so
+// that nothing is fetched on the word of a revoked CA.
+func (c *revocationCheck) settle(path []*x509.Certificate, unknown []unknownLink, allowUnknown bool) error {
+	var refusal, suspicion error // each for the certificate that is nearest to the leaf
+	for _, link := range slices.Backward(unknown) {
+		var answer error
+		if c.policy.CheckRevocation != nil {
+			answer = c.ask(path, link.index)
+			if answer == nil {
+				continue
+			}
+		}
+		switch {
+		case errors.Is(answer, ErrRevoked):
+			return fmt.Errorf("Policy.CheckRevocation refuses %s: %w", fault.Link(path, link.index), answer)
+		case link.status.IsSuspect():
+			suspicion = suspectError{link.status.Err(path, link.index)}
+		case allowUnknown:
+		case answer != nil:
+			refusal = fmt.Errorf("%w for %s: Policy.CheckRevocation: %w%s",
+				ErrRevocationUnknown, fault.Link(path, link.index), answer, fault.Hint(fault.OptionUnknown))
+		default:
+			refusal = link.status.Err(path, link.index)
+		}
+	}
+	return cmp.Or(suspicion, refusal)
+}
+
+// ask returns what CheckRevocation says of path[i].
+func (c *revocationCheck) ask(path []*x509.Certificate, i int) error {
+	cert, issuer := path[i], path[i+1]
+	if slices.ContainsFunc(c.anchors, cert.Equal) {
+		return nil
+	}
+	for _, answer := range c.answers {
+		if answer.cert.Equal(cert) && answer.issuer.Equal(issuer) {
+			return answer.err
+		}
+	}
+	err := c.policy.CheckRevocation(cert, issuer, c.verifier.Now)
+	c.answers = append(c.answers, revocationAnswer{cert, issuer, err})
+	return err
 }

@@ -3,7 +3,6 @@ package siptrust
 import (
 	"crypto/tls"
 	"crypto/x509"
-	"errors"
 	"fmt"
 
 	"github.com/siptrust/siptrust/internal/chain"
@@ -24,18 +23,13 @@ func (p Policy) AuthenticateClient(cs tls.ConnectionState) (Peer, error) {
 	if err := checkComplete(cs); err != nil {
 		return Peer{}, err
 	}
-	return p.judgeClient(cs)
+	return p.judgeClient(cs, nil)
 }
 
-func (p Policy) judgeClient(cs tls.ConnectionState) (Peer, error) {
-	peer, err := p.authenticate(cs.PeerCertificates, x509.ExtKeyUsageClientAuth)
-	if err != nil {
-		return Peer{}, err
-	}
-	if len(peer.Identities) == 0 {
-		return Peer{}, p.nameRules().mismatch(peer.Chain[0], "")
-	}
-	return peer, nil
+// judgeClient takes nil for an Authorizer that admits everyone.
+func (p Policy) judgeClient(cs tls.ConnectionState, authorize Authorizer) (Peer, error) {
+	a := authentication{policy: &p, presented: cs.PeerCertificates, role: x509.ExtKeyUsageClientAuth, authorize: authorize}
+	return a.run()
 }
 
 // VerifyClient returns a hook for [tls.Config.VerifyConnection] that ends the
@@ -66,23 +60,19 @@ func (p Policy) admit(cs tls.ConnectionState, authorize Authorizer) (Peer, error
 			"(the CAs in ClientCAs, or the signature algorithms), or the config's ClientAuth did not ask%s",
 			ErrNoCertificate, fault.Hint(fault.OptionAnonymous))
 	}
-	peer, err := p.judgeClient(cs)
+	peer, err := p.judgeClient(cs, authorize)
+	if refusal, ok := err.(notAllowedError); ok { //nolint:errorlint // only our own, and not one within a callback's error
+		return Peer{}, refusal.error
+	}
 	switch {
 	case err == nil:
+		return peer, nil
 	case p.AllowUnverifiedClients:
 		return Peer{}, nil
 	case p.AllowAnonymousClients:
 		return Peer{}, fmt.Errorf("%w; Policy.%s would let it go on as an anonymous client", err, fault.OptionUnverified)
-	default:
-		return Peer{}, err
 	}
-	if err := authorize(peer); err != nil {
-		if !errors.Is(err, ErrPeerNotAllowed) {
-			err = fmt.Errorf("%w: %w", ErrPeerNotAllowed, err)
-		}
-		return Peer{}, err
-	}
-	return peer, nil
+	return Peer{}, err
 }
 
 // ServerConfig returns a clone of base, which may be nil, that admits only the
@@ -94,8 +84,9 @@ func (p Policy) admit(cs tls.ConnectionState, authorize Authorizer) (Peer, error
 // five as they are.
 // The base's other callbacks, its Time and its pools are treated as by
 // [Policy.ClientConfig]. ClientCAs only tells clients which CAs to choose from:
-// to trust other CAs for each tenant, return a config from each tenant's own
-// Policy in the GetConfigForClient of a plain [tls.Config].
+// to trust another CA for each peer, use [Policy.WithDomains]. To trust other CAs
+// for each tenant, return a config from each tenant's own Policy in the
+// GetConfigForClient of a plain [tls.Config].
 //
 // It declines a session ticket whose certificate no longer passes, so that the
 // client can show a new one. The base's session callbacks still run. Set ticket

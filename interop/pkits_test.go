@@ -20,7 +20,7 @@ var pkitsMisses = map[string]string{
 	"crypto/x509 compares names byte for byte":                  "4.3.3 4.3.4 4.3.5 4.3.10 4.3.11",
 	"crypto/x509 counts self-issued CAs in a path's length":     "4.6.15 4.6.17",
 	"crypto/x509 has no constraints on directory names":         "4.13.1 4.13.4 4.13.5 4.13.6 4.13.11 4.13.14 4.13.18 4.13.19 4.13.27",
-	"crypto/x509 lets a constraint's host cover its subdomains": "4.13.24 4.13.25 4.13.36",
+	"crypto/x509 lets a constraint's host cover its subdomains": "4.13.36",
 	"crypto/x509 cannot parse a relative distribution point":    "4.14.4 4.14.5 4.14.29",
 	"the CRL is signed by another key of the CA":                "4.4.19 4.5.1 4.5.4 4.5.6 4.9.6 4.11.7 4.12.7 4.12.9",
 	"the CRLs are split by reason":                              "4.14.18 4.14.19",
@@ -49,11 +49,11 @@ func TestPKITS(t *testing.T) {
 		}
 		t.Logf("%s (%s): %s: %v", test, row[4], reasons[test], err)
 		assert.True(t, reasons[test] != "", "%s is a new miss", test)
-		assert.True(t, valid || test == "4.13.24", "%s is invalid, and was accepted", test)
+		assert.True(t, valid, "%s is invalid, and was accepted", test)
 	}
 	t.Logf("%d of %d right", right, len(rows))
 	require.Len(t, rows, 214)
-	require.GreaterOrEqual(t, right, 172)
+	require.GreaterOrEqual(t, right, 174)
 }
 
 func judgePKITS(dir string, certs, crls []string) error {

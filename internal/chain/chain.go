@@ -12,17 +12,62 @@ import (
 	"github.com/siptrust/siptrust/internal/fault"
 )
 
-// A Verifier finds the paths from a leaf to a root.
+// A Verifier finds the paths from one leaf to a root. It builds them at most once, however
+// often it is asked. It is not safe for concurrent use.
 type Verifier struct {
-	Roots *x509.CertPool // nil means the system's
-	Now   time.Time
-	Cache *Cache
+	Presented []*x509.Certificate // the leaf first
+	Roots     *x509.CertPool      // nil means the system's
+	Now       time.Time
+	Cache     *Cache
+
+	built    []path
+	buildErr error
+}
+
+func (v *Verifier) build() ([]path, error) {
+	if v.built == nil && v.buildErr == nil {
+		v.built, v.buildErr = buildPaths(v.Presented, v.Roots, v.Now)
+	}
+	return v.built, v.buildErr
+}
+
+// HasSeveralPaths reports whether more than one path leads to a root.
+func (v *Verifier) HasSeveralPaths() bool {
+	paths := v.Cache.get(v.Cache.key(v.Presented, v.Roots))
+	if paths == nil {
+		paths, _ = v.build() // Verify reports the error
+	}
+	return len(paths) > 1
+}
+
+// IssuerInRoots returns the certificate in Roots that has signed another in Roots, or nil. A pool
+// that is filled from a chain file has intermediates, and a path ends at the first that it meets.
+func (v *Verifier) IssuerInRoots(anchor *x509.Certificate) *x509.Certificate {
+	if isSelfIssued(anchor) {
+		return nil
+	}
+	// A pool cannot be searched, and Verify stops at a certificate that is in it. It knows that
+	// by Raw alone, and the signature is over RawTBSCertificate.
+	disguised := *anchor
+	disguised.Raw = append(slices.Clip(anchor.Raw), 0)
+	above := Verifier{Presented: []*x509.Certificate{&disguised}, Roots: v.Roots, Now: v.Now, Cache: v.Cache}
+	path, err := above.Verify(func([]*x509.Certificate) error { return nil })
+	if err != nil {
+		return nil
+	}
+	return path[1]
+}
+
+// End returns when the first certificate of a path expires.
+func End(path []*x509.Certificate) time.Time {
+	return slices.MinFunc(path, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }).NotAfter
 }
 
 // Verify returns the first path to a root that accept passes. A single
 // path must pass every check: two that each fail a different one are no good.
 // The error is the first path's, unless another is revoked.
-func (v Verifier) Verify(presented []*x509.Certificate, accept func([]*x509.Certificate) error) ([]*x509.Certificate, error) {
+func (v *Verifier) Verify(accept func([]*x509.Certificate) error) ([]*x509.Certificate, error) {
+	presented := v.Presented
 	key := v.Cache.key(presented, v.Roots)
 
 	// The cache can only accept. A refusal falls through to path building,
@@ -41,7 +86,7 @@ func (v Verifier) Verify(presented []*x509.Certificate, accept func([]*x509.Cert
 		tried, refusals = append(tried, chain), append(refusals, err)
 	}
 
-	paths, err := buildPaths(presented, v.Roots, v.Now)
+	paths, err := v.build()
 	if err != nil {
 		return nil, err
 	}
@@ -89,9 +134,9 @@ func (p path) resolve(presented []*x509.Certificate) []*x509.Certificate {
 }
 
 // buildPaths has crypto/x509 build the paths and check their signatures. It
-// returns at least one path, or an error. Two checks are taken from Verify, and
-// made afterwards by SIP's rules: usage, because Verify does not know
-// id-kp-sipDomain, and constraints on URIs whose hosts it cannot find.
+// returns at least one path, or an error. Three checks are taken from Verify, and
+// made afterwards: usage, because Verify does not know id-kp-sipDomain; constraints
+// on URIs whose hosts it cannot find; and constraints on mail addresses.
 func buildPaths(presented []*x509.Certificate, roots *x509.CertPool, now time.Time) ([]path, error) {
 	if err := checkCost(presented); err != nil {
 		return nil, err
@@ -103,9 +148,9 @@ func buildPaths(presented []*x509.Certificate, roots *x509.CertPool, now time.Ti
 		KeyUsages:     []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
 	}
 	for _, cert := range presented[1:] {
-		opts.Intermediates.AddCert(withoutOpaqueURIs(cert))
+		opts.Intermediates.AddCert(withoutOurNames(cert))
 	}
-	chains, err := withoutOpaqueURIs(presented[0]).Verify(opts)
+	chains, err := withoutOurNames(presented[0]).Verify(opts)
 	if err != nil {
 		return nil, explain(err, presented, roots, now)
 	}
@@ -122,13 +167,14 @@ func buildPaths(presented []*x509.Certificate, roots *x509.CertPool, now time.Ti
 	return paths, nil
 }
 
-// withoutOpaqueURIs copies rather than modifies: crypto/tls shares parsed
-// certificates between connections.
-func withoutOpaqueURIs(cert *x509.Certificate) *x509.Certificate {
-	if len(cert.URIs) == 0 {
+// withoutOurNames hides the names that CheckConstraints is to judge. It copies rather
+// than modifies, because crypto/tls shares parsed certificates between connections.
+func withoutOurNames(cert *x509.Certificate) *x509.Certificate {
+	if len(cert.URIs)+len(cert.EmailAddresses) == 0 {
 		return cert
 	}
 	stripped := *cert
 	stripped.URIs = slices.DeleteFunc(slices.Clone(cert.URIs), isOpaqueURI)
+	stripped.EmailAddresses = nil
 	return &stripped
 }

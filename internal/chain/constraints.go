@@ -27,7 +27,7 @@ func isOpaqueURI(uri *url.URL) bool { return isSIPURI(uri) || uri != nil && uri.
 
 // CheckConstraints applies each CA's name constraints (RFC 5280, Section
 // 4.2.1.10) to the names below it that Verify did not see: the hosts of SIP
-// URIs, and the leaf's CN, which is given if it is an identity.
+// URIs, mail addresses, and the leaf's CN, which is given if it is an identity.
 func CheckConstraints(chain []*x509.Certificate, commonName string) error {
 	var uris []uriName // of chain[:read]
 	read := 0
@@ -43,7 +43,7 @@ func CheckConstraints(chain []*x509.Certificate, commonName string) error {
 			return fmt.Errorf("%w: under %s, %w", fault.ErrNameConstraint, fault.Link(chain, i), err)
 		}
 	}
-	return nil
+	return checkMailConstraints(chain)
 }
 
 // A uriName is an opaque URI, parsed once for all the CAs above it.

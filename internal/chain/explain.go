@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/siptrust/siptrust/internal/fault"
@@ -28,7 +29,27 @@ func explain(err error, presented []*x509.Certificate, roots *x509.CertPool, now
 			cause += "; Policy.Roots is nil, so the system's roots were used"
 		}
 	}
+	// For a CA, Verify gives this error only as the text of a hint.
+	if strings.Contains(err.Error(), x509.UnhandledCriticalExtension{}.Error()) {
+		cause = "; " + unhandledExtension(presented)
+	}
 	return fmt.Errorf("%w: %w%s", kind, fault.Clipped(err), cause)
+}
+
+// unhandledExtension says whose critical extension crypto/x509 does not know.
+func unhandledExtension(presented []*x509.Certificate) string {
+	const cure = "have it reissued without that, or with the extension not critical"
+	for i, cert := range presented {
+		switch unhandled := cert.UnhandledCriticalExtensions; {
+		case slices.ContainsFunc(unhandled, oidNameConstraints.Equal):
+			return fault.Link(presented, i) + " has a critical constraint on directory names, or on another type of name that Go cannot check: " + cure
+		case len(unhandled) > 0:
+			return fmt.Sprintf("%s has the critical extension %s, which Go does not know: %s", fault.Link(presented, i), fault.Quote(unhandled[0].String()), cure)
+		}
+	}
+	// A pool does not show its certificates, so we have only the name.
+	top := presented[len(presented)-1]
+	return "the CA " + fault.Name(top.Issuer) + " in Policy.Roots has a critical extension that Go cannot check, such as a constraint on directory names: " + cure
 }
 
 func outOfDate(cert *x509.Certificate, presented []*x509.Certificate, now time.Time) string {
