@@ -35,8 +35,16 @@ type accepted struct {
 }
 
 func accept(c *claimSet, scopes []string, raw []byte) *accepted {
-	a := &accepted{raw: string(raw), issuer: c.Issuer, subject: c.Subject, clientID: cmp.Or(c.ClientID, c.AuthorizedParty),
-		audience: slices.Clone(c.Audience.values), scopes: slices.Clone(scopes), expiry: math.MaxInt64, notBefore: math.MinInt64}
+	a := &accepted{
+		raw:       string(raw),
+		issuer:    c.Issuer,
+		subject:   c.Subject,
+		clientID:  cmp.Or(c.ClientID, c.AuthorizedParty),
+		audience:  slices.Clone(c.Audience.values),
+		scopes:    slices.Clone(scopes),
+		expiry:    math.MaxInt64,
+		notBefore: math.MinInt64,
+	}
 	if c.Expiry != nil {
 		a.expiry = int64(*c.Expiry)
 	}
@@ -49,20 +57,23 @@ func accept(c *claimSet, scopes []string, raw []byte) *accepted {
 // compact makes the claims share the memory of raw where it spells them, and
 // returns the bytes that a cache spends on them.
 func (a *accepted) compact() (size int) {
-	// The struct, and a slot of a map that has just grown. The allocator rounds
-	// each size up by as much as an eighth.
-	const fixed, header = 160 + 112, 16
-	size = len(a.raw) + header*(cap(a.audience)+cap(a.scopes))
-	searches := 32 // so that a token with thousands of scopes costs linear time
+	const (
+		structSize       = 160
+		mapSlotSize      = 112 // in a map that has just grown
+		stringHeaderSize = 16
+	)
+	size = len(a.raw) + stringHeaderSize*(cap(a.audience)+cap(a.scopes))
+	searchesLeft := 32 // so that a token with thousands of scopes costs linear time
 	share := func(s *string) {
-		if searches--; searches >= 0 {
+		if searchesLeft > 0 {
+			searchesLeft--
 			if i := strings.Index(a.raw, *s); i >= 0 {
 				*s = a.raw[i : i+len(*s)]
 				return
 			}
 		}
 		*s = strings.Clone(*s) // it may be part of a longer one
-		size += len(*s) + header
+		size += len(*s) + stringHeaderSize
 	}
 	share(&a.issuer)
 	share(&a.subject)
@@ -72,7 +83,8 @@ func (a *accepted) compact() (size int) {
 			share(&list[i])
 		}
 	}
-	return fixed + size + size/8
+	rounding := size / 8 // the most that the allocator adds
+	return structSize + mapSlotSize + size + rounding
 }
 
 // claims returns a copy that the caller may change.
@@ -85,21 +97,23 @@ func (a *accepted) claims() siptrust.Claims {
 	return claims
 }
 
-// A tokenCache holds the tokens that have passed. A nil one keeps nothing.
+// A tokenCache holds the tokens that have passed.
 type tokenCache struct {
-	entries *cache.Cache[digest, *accepted]
+	entries *cache.Cache[digest, *accepted] // nil if the cache is off
 }
 
-func newTokenCache(size int) *tokenCache {
+func newTokenCache(size int) tokenCache {
 	if size < 0 {
-		return nil
+		return tokenCache{}
 	}
-	return &tokenCache{cache.New[digest, *accepted](cmp.Or(size, defaultCacheSize), maxCacheBytes)}
+	return tokenCache{cache.New[digest, *accepted](cmp.Or(size, defaultCacheSize), maxCacheBytes)}
 }
+
+func (c tokenCache) isOn() bool { return c.entries != nil }
 
 // get returns the token's digest, and what is kept under it or nil.
-func (c *tokenCache) get(token string) (id digest, a *accepted) {
-	if c != nil {
+func (c tokenCache) get(token string) (id digest, a *accepted) {
+	if c.isOn() {
 		id = digestOf(token)
 		a, _ = c.entries.Get(id)
 	}
@@ -107,10 +121,11 @@ func (c *tokenCache) get(token string) (id digest, a *accepted) {
 }
 
 // put must be called before anyone else has a.
-func (c *tokenCache) put(id digest, a *accepted, now time.Time) {
-	if c != nil {
-		c.entries.Put(id, a, a.compact(), func(other *accepted) bool { return other.expiry <= now.Unix() })
+func (c tokenCache) put(id digest, a *accepted, now time.Time) {
+	if c.isOn() {
+		hasExpired := func(other *accepted) bool { return other.expiry <= now.Unix() }
+		c.entries.Put(id, a, a.compact(), hasExpired)
 	}
 }
 
-func (c *tokenCache) drop(id digest) { c.entries.Delete(id) }
+func (c tokenCache) drop(id digest) { c.entries.Delete(id) }

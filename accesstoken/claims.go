@@ -14,8 +14,8 @@ import (
 	"github.com/siptrust/siptrust/internal/fault"
 )
 
-// claimSet is a JWT's payload or an introspection response: RFC 7662 gives the
-// second the names of the first.
+// claimSet is a JWT's payload, or an introspection response. RFC 7662 gives the
+// members of a response the names of a JWT's claims.
 type claimSet struct {
 	Issuer    string           `json:"iss"`
 	Subject   string           `json:"sub"`
@@ -32,9 +32,25 @@ type claimSet struct {
 	Confirmation *json.RawMessage `json:"cnf"`
 
 	// Where servers say that a token is not an access token.
-	Type      string `json:"typ"`
-	TokenType string `json:"token_type"`
-	TokenUse  string `json:"token_use"`
+	Type      string  `json:"typ"`
+	TokenType string  `json:"token_type"`
+	TokenUse  string  `json:"token_use"`
+	Kind      anyText `json:"type"`
+
+	// These tie an ID token to what was issued beside it (OpenID Connect Core, Section 3.3.2.11).
+	AccessTokenHash *json.RawMessage `json:"at_hash"`
+	CodeHash        *json.RawMessage `json:"c_hash"`
+}
+
+// anyText is a claim that no standard defines, so a value of another JSON type is no fault.
+type anyText string
+
+func (v *anyText) UnmarshalJSON(data []byte) error {
+	var text string
+	if json.Unmarshal(data, &text) == nil {
+		*v = anyText(text)
+	}
+	return nil
 }
 
 // oneOrMany is a JSON string, or a list of them.
@@ -44,7 +60,8 @@ type oneOrMany struct {
 }
 
 func (v *oneOrMany) UnmarshalJSON(data []byte) error {
-	if v.listed = !bytes.HasPrefix(data, []byte(`"`)); v.listed {
+	v.listed = !bytes.HasPrefix(data, []byte(`"`))
+	if v.listed {
 		return json.Unmarshal(data, &v.values)
 	}
 	v.values = make([]string, 1)
@@ -84,17 +101,32 @@ func expect(issuer, audience string, leeway time.Duration, now func() time.Time)
 func (want expectations) check(c *claimSet) error {
 	switch {
 	case c.Issuer != "" && want.issuer != "" && c.Issuer != want.issuer:
-		return fmt.Errorf("wanted the issuer %q, found %.100q; for AD FS, the Issuer is Metadata.AccessTokenIssuer", want.issuer, c.Issuer)
+		return wrongIssuer(want.issuer, c.Issuer, "for AD FS, the Issuer is Metadata.AccessTokenIssuer")
 	case c.Confirmation != nil:
 		return errors.New("it is bound to a key (cnf), which Bearer credentials do not prove")
 	}
-	for _, kind := range []string{c.Type, c.TokenType, c.TokenUse} {
-		switch strings.ToLower(kind) {
-		case "refresh", "refresh_token", "offline", "id", "id_token":
-			return fmt.Errorf("wanted an access token, found one of type %q", kind)
-		}
+	return c.checkIsAccessToken()
+}
+
+// checkIsAccessToken refuses a token that says it is something else.
+func (c *claimSet) checkIsAccessToken() error {
+	kinds := []string{c.Type, c.TokenType, c.TokenUse, string(c.Kind)}
+	if i := slices.IndexFunc(kinds, isOtherKind); i >= 0 {
+		return fmt.Errorf("wanted an access token, found one of type %q", kinds[i])
+	}
+	if c.AccessTokenHash != nil || c.CodeHash != nil {
+		return errors.New("wanted an access token, found an ID token: it has the claim at_hash or c_hash")
 	}
 	return nil
+}
+
+// isOtherKind reports the names that servers have for what is no access token.
+func isOtherKind(kind string) bool {
+	switch strings.ToLower(kind) {
+	case "refresh", "refresh_token", "refreshtoken", "offline", "id", "id_token", "idtoken", "authorize_code", "authorization_code":
+		return true
+	}
+	return false
 }
 
 func (want expectations) checkAudience(audience []string) error {

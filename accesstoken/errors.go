@@ -3,6 +3,7 @@ package accesstoken
 import (
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/siptrust/siptrust"
 )
@@ -14,6 +15,14 @@ func invalid(err error) error { return fmt.Errorf("%w: %w", siptrust.ErrInvalidT
 func unavailable(err error) error { return fmt.Errorf("%w: %w", siptrust.ErrValidatorUnavailable, err) }
 
 func misconfigured(err error) error { return fmt.Errorf("%w: %w", siptrust.ErrConfig, err) }
+
+// wrongIssuer gives the advice only where the cause is not the usual one.
+func wrongIssuer(wanted, found, advice string) error {
+	if strings.TrimRight(wanted, "/") == strings.TrimRight(found, "/") {
+		advice = "they differ only by a trailing slash, which counts; write the issuer exactly as the server does"
+	}
+	return fmt.Errorf("wanted the issuer %q, found %.200q; %s", wanted, found, advice)
+}
 
 // checkCall refuses what no validator should start on.
 func checkCall(ready bool, token string) error {

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"net/url"
 	"time"
@@ -39,8 +38,13 @@ func newEndpoint(name, location string, client *http.Client, timeout time.Durati
 	if timeout < 0 {
 		return nil, errors.New("the Timeout is negative")
 	}
-	e := &endpoint{url: location, client: *cmp.Or(client, http.DefaultClient), timeout: cmp.Or(timeout, defaultTimeout),
-		now: now, slots: make(chan struct{}, maxRequests)}
+	e := &endpoint{
+		url:     location,
+		client:  *cmp.Or(client, http.DefaultClient),
+		timeout: cmp.Or(timeout, defaultTimeout),
+		now:     now,
+		slots:   make(chan struct{}, maxRequests),
+	}
 	// A redirect could take the token and our secret elsewhere, or off https.
 	e.client.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 	return e, nil
@@ -90,12 +94,12 @@ func (e *endpoint) call(caller context.Context, method string, body io.Reader, h
 		request.Header = header.Clone()
 	}
 	request.Header.Set("Accept", "application/json, application/jwk-set+json")
-	request.Header["Idempotency-Key"] = nil // not sent; net/http may then repeat a POST whose idle connection closed
+	// This header is not sent. It lets net/http repeat a POST whose idle connection has just closed.
+	request.Header["Idempotency-Key"] = nil
 
 	request, finish := e.silence.watch(request)
 	data, err := e.exchange(request)
-	timeout, ok := errors.AsType[net.Error](err)
-	finish(err != nil && ctx.Err() != nil || ok && timeout.Timeout(), caller.Err() != nil)
+	finish(outcomeOf(caller, ctx, err))
 	return data, err
 }
 
@@ -124,7 +128,8 @@ func (e *endpoint) exchange(request *http.Request) ([]byte, error) {
 
 	// An error's body is read too, or net/http would drop the connection.
 	data, err := io.ReadAll(io.LimitReader(response.Body, maxResponseSize+1))
-	switch err = cmp.Or(err, request.Context().Err()); { // a body that we cut off can seem whole
+	err = cmp.Or(err, request.Context().Err()) // a body that we cut off can seem whole
+	switch {
 	case response.StatusCode != http.StatusOK:
 		return nil, refusal
 	case err != nil:

@@ -27,21 +27,33 @@ func (p *pause) begin(answer *statusError, retryAfter string, now time.Time) {
 	if answer.status != http.StatusTooManyRequests && answer.status != http.StatusServiceUnavailable {
 		return
 	}
-	var length time.Duration
-	if seconds, err := strconv.ParseUint(retryAfter, 10, 16); err == nil || errors.Is(err, strconv.ErrRange) {
-		length = time.Duration(seconds) * time.Second
-	} else if date, err := http.ParseTime(retryAfter); err == nil {
-		length = date.Sub(now)
-	}
-	if length > 0 {
+	if length := lengthOf(retryAfter, now); length > 0 {
 		p.current.Store(&pausedUntil{now.Add(min(length, maxPause)), answer})
 	}
 }
 
-// check returns an error while the pause lasts. A clock that is set back cannot stretch it.
-func (p *pause) check(now time.Time) error {
-	if until := p.current.Load(); until != nil && now.Before(until.end) && until.end.Sub(now) <= maxPause {
-		return fmt.Errorf("%w, and by its Retry-After is not asked until %s", until.answer, fault.Time(until.end))
+// lengthOf returns 0 for a value that cannot be read.
+func lengthOf(retryAfter string, now time.Time) time.Duration {
+	seconds, err := strconv.ParseUint(retryAfter, 10, 16)
+	if err == nil || errors.Is(err, strconv.ErrRange) { // too large a number gives the largest
+		return time.Duration(seconds) * time.Second
 	}
-	return nil
+	if date, err := http.ParseTime(retryAfter); err == nil {
+		return date.Sub(now)
+	}
+	return 0
+}
+
+// check returns an error while the pause lasts.
+func (p *pause) check(now time.Time) error {
+	until := p.current.Load()
+	if until == nil {
+		return nil
+	}
+	left := until.end.Sub(now)
+	clockWasSetBack := left > maxPause
+	if left <= 0 || clockWasSetBack {
+		return nil
+	}
+	return fmt.Errorf("%w, and by its Retry-After is not asked until %s", until.answer, fault.Time(until.end))
 }

@@ -251,27 +251,28 @@ func TestSilentHTTP2Connection(t *testing.T) {
 
 // With x/net's transport, a request that has Close set takes another connection.
 func TestWhenAConnectionIsClosed(t *testing.T) {
-	// t times out, l does as its caller leaves, a is answered, and o overlaps the next and then times out.
-	for outcomes, want := range map[string]bool{"t": false, "tt": true, "tat": false, "tl": false, "ot": false, "tot": true, "toa": false} {
+	// t times out, l does at its caller's deadline, c is cancelled, a is answered, and o overlaps the next and then times out.
+	byLetter := map[rune]outcome{'t': timedOut, 'l': callerTimedOut, 'c': cancelled, 'a': answered}
+	for outcomes, want := range map[string]bool{"t": false, "tt": true, "tat": false, "tl": false, "tc": false, "tct": true, "ot": false, "tot": true, "toa": false} {
 		var s silence
 		raw, _ := net.Pipe()
 		conn := tls.Client(raw, nil)
-		begin := func(conn net.Conn) func(timedOut, callerLeft bool) {
+		begin := func(conn net.Conn) func(outcome) {
 			request, finish := s.watch(new(http.Request))
 			httptrace.ContextClientTrace(request.Context()).GotConn(httptrace.GotConnInfo{Conn: conn})
 			return finish
 		}
-		var overlapping func(timedOut, callerLeft bool)
-		for _, outcome := range outcomes {
-			begin(nil)(false, false) // the one with Close
-			if finish := begin(conn); outcome == 'o' {
+		var overlapping func(outcome)
+		for _, letter := range outcomes {
+			begin(nil)(answered) // the one with Close
+			if finish := begin(conn); letter == 'o' {
 				overlapping = finish
 			} else {
-				finish(outcome != 'a', outcome == 'l')
+				finish(byLetter[letter])
 			}
 		}
 		if overlapping != nil {
-			overlapping(true, false)
+			overlapping(timedOut)
 		}
 		assert.Equal(t, want, raw.SetDeadline(time.Time{}) != nil, outcomes)
 	}

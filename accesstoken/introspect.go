@@ -67,22 +67,27 @@ type Introspector struct {
 	post func(ctx context.Context, token string) ([]byte, error)
 
 	cacheFor  time.Duration
-	cache     *tokenCache // nil without cacheFor
+	cache     tokenCache // off without cacheFor
 	inquiries *inquiries
 }
 
 // NewIntrospector returns a validator, or [siptrust.ErrConfig]. It makes no request.
 func NewIntrospector(config IntrospectionConfig) (*Introspector, error) {
-	want, errWant := expect(config.Issuer, config.Audience, config.Leeway, config.Now)
-	e, errURL := newEndpoint("IntrospectionConfig.URL", strings.TrimSpace(config.URL), config.HTTPClient, config.Timeout,
-		want.now, cmp.Or(max(config.MaxRequests, 0), defaultMaxRequests))
-	// A secret that was read from a file ends in a line break, which RFC 6749
-	// allows in none.
-	id, secret := strings.TrimSpace(config.ClientID), strings.TrimRight(config.ClientSecret, "\r\n")
-	switch err := cmp.Or(errWant, errURL); {
-	case err != nil:
+	want, err := expect(config.Issuer, config.Audience, config.Leeway, config.Now)
+	if err != nil {
 		return nil, misconfigured(err)
-	case id == "" || secret == "" && config.HTTPClient == nil:
+	}
+	maxRequests := cmp.Or(max(config.MaxRequests, 0), defaultMaxRequests)
+	e, err := newEndpoint("IntrospectionConfig.URL", strings.TrimSpace(config.URL), config.HTTPClient, config.Timeout, want.now, maxRequests)
+	if err != nil {
+		return nil, misconfigured(err)
+	}
+	id := strings.TrimSpace(config.ClientID)
+	// A secret that was read from a file ends in a line break. RFC 6749 allows none in a secret.
+	secret := strings.TrimRight(config.ClientSecret, "\r\n")
+	canAuthenticate := secret != "" || config.HTTPClient != nil
+	switch {
+	case id == "" || !canAuthenticate:
 		return nil, misconfigured(errors.New("IntrospectionConfig needs a ClientID, and a ClientSecret or an HTTPClient that authenticates"))
 	case want.audience == "" && !config.AllowMissingAudience:
 		return nil, misconfigured(errors.New("IntrospectionConfig needs an Audience, or AllowMissingAudience"))
@@ -90,38 +95,44 @@ func NewIntrospector(config IntrospectionConfig) (*Introspector, error) {
 		return nil, misconfigured(errors.New("IntrospectionConfig.CacheFor or MaxRequests is negative"))
 	}
 
-	header := http.Header{"Content-Type": {"application/x-www-form-urlencoded"}}
-	form := url.Values{"token_type_hint": {"access_token"}}
-	switch {
-	case secret == "":
-		form.Set("client_id", id)
-	case config.SecretInBody:
-		form.Set("client_id", id)
-		form.Set("client_secret", secret)
-	default: // RFC 6749, Section 2.3.1
-		header.Set("Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte(url.QueryEscape(id)+":"+url.QueryEscape(secret))))
-	}
-	prefix := form.Encode() + "&token="
+	header, formStart := requestParts(id, secret, config.SecretInBody)
 	v := &Introspector{want: want, allowMissingAudience: config.AllowMissingAudience, url: e.url, cacheFor: config.CacheFor}
 	v.post = func(ctx context.Context, token string) ([]byte, error) {
-		return e.call(ctx, http.MethodPost, strings.NewReader(prefix+url.QueryEscape(token)), header)
+		return e.call(ctx, http.MethodPost, strings.NewReader(formStart+url.QueryEscape(token)), header)
 	}
 	if v.cacheFor > 0 {
-		v.cache, v.inquiries = newTokenCache(0), &inquiries{running: map[digest]*inquiry{}, spare: cap(e.slots)}
+		v.cache = newTokenCache(0)
+		v.inquiries = &inquiries{running: map[digest]*inquiry{}, spare: maxRequests}
 	}
 	return v, nil
 }
 
-// ValidateToken accepts a token that the server calls active, if the audience
-// is right, and the issuer, the expiry and the not-before time too where the
-// response has them. It refuses one that is bound to a key, or marked as a
-// refresh or ID token.
+// requestParts returns what all requests have in common: their header, and their form up to the token.
+func requestParts(id, secret string, secretInBody bool) (header http.Header, formStart string) {
+	header = http.Header{"Content-Type": {"application/x-www-form-urlencoded"}}
+	form := url.Values{"token_type_hint": {"access_token"}}
+	switch {
+	case secret == "":
+		form.Set("client_id", id)
+	case secretInBody:
+		form.Set("client_id", id)
+		form.Set("client_secret", secret)
+	default: // each part is form-encoded first (RFC 6749, Section 2.3.1)
+		pair := url.QueryEscape(id) + ":" + url.QueryEscape(secret)
+		header.Set("Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte(pair)))
+	}
+	return header, form.Encode() + "&token="
+}
+
+// ValidateToken accepts a token that the server calls active, and whose audience is right. Where
+// the response has an issuer, an expiry or a not-before time, those must be right too. It refuses a
+// token that is bound to a key, or that the response marks as a refresh token, an ID token or a code.
 func (v *Introspector) ValidateToken(ctx context.Context, token string) (siptrust.Claims, error) {
 	if err := checkCall(v != nil && v.post != nil && ctx != nil, token); err != nil {
 		return siptrust.Claims{}, err
 	}
 	ask := v.ask
-	if v.cache != nil {
+	if v.cache.isOn() {
 		ask = v.recallOrAsk
 	}
 	a, err := ask(ctx, token)
@@ -153,25 +164,34 @@ func (v *Introspector) recallOrAsk(ctx context.Context, token string) (*accepted
 }
 
 func (v *Introspector) isFresh(a *accepted) bool {
+	if a == nil {
+		return false
+	}
 	now := v.want.now()
-	return a != nil && now.Sub(time.Unix(0, a.asked)).Abs() < v.cacheFor && now.Unix() < a.expiry && v.want.checkTimes(a, now) == nil
+	age := now.Sub(time.Unix(0, a.asked)).Abs() // a clock that was set back counts as time gone by
+	hasExpired := now.Unix() >= a.expiry        // Leeway does not stretch the cache
+	return age < v.cacheFor && !hasExpired && v.want.checkTimes(a, now) == nil
+}
+
+// explainFailure adds the cure to the error of a request, and keeps the token out of it.
+func explainFailure(err error, token string) error {
+	if refusal, ok := errors.AsType[*statusError](err); ok && refusal.status == http.StatusUnauthorized {
+		return fmt.Errorf("%w: it refuses this SIP server's own credentials; check IntrospectionConfig.ClientID and ClientSecret, "+
+			"and whether it wants SecretInBody", err)
+	}
+	// net/http quotes a response that it cannot parse, which may be an echo.
+	hide := strings.NewReplacer(token, "[redacted]", url.QueryEscape(token), "[redacted]")
+	if text := hide.Replace(err.Error()); text != err.Error() {
+		return errors.New(text)
+	}
+	return err
 }
 
 // ask has the server judge a token, and then judges its answer.
 func (v *Introspector) ask(ctx context.Context, token string) (*accepted, error) {
 	body, err := v.post(ctx, token)
-	if refusal, ok := errors.AsType[*statusError](err); ok && refusal.status == http.StatusUnauthorized {
-		err = fmt.Errorf("%w: it refuses this SIP server's own credentials; check IntrospectionConfig.ClientID and ClientSecret, "+
-			"and whether it wants SecretInBody", err)
-	} else if err != nil {
-		// net/http quotes a response that it cannot parse, which may be an echo.
-		hide := strings.NewReplacer(token, "[redacted]", url.QueryEscape(token), "[redacted]")
-		if text := hide.Replace(err.Error()); text != err.Error() {
-			err = errors.New(text)
-		}
-	}
 	if err != nil {
-		return nil, unavailable(err)
+		return nil, unavailable(explainFailure(err, token))
 	}
 	var status struct {
 		Active *bool `json:"active"`

@@ -7,9 +7,9 @@ import (
 
 // inquiries lets the callers who ask about one token at once share one request.
 type inquiries struct {
-	mu      sync.Mutex
+	mu      sync.Mutex // guards running, and each inquiry's waiters
 	running map[digest]*inquiry
-	spare   int // while no more are running, one goes on though nobody waits for it
+	spare   int // up to this many may run with nobody waiting, since their answers fill the cache
 }
 
 // An inquiry's result does not change once done is closed.
@@ -49,7 +49,7 @@ func (all *inquiries) join(ctx context.Context, id digest, ask func(context.Cont
 			one.answer, one.err = ask(ctx)
 			all.mu.Lock()
 			defer all.mu.Unlock()
-			all.end(id, one)
+			all.endLocked(id, one)
 			close(one.done)
 		}()
 	}
@@ -60,13 +60,13 @@ func (all *inquiries) join(ctx context.Context, id digest, ask func(context.Cont
 func (all *inquiries) leave(id digest, one *inquiry) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	if one.waiters--; one.waiters == 0 && len(all.running) > all.spare {
-		all.end(id, one)
+	one.waiters--
+	if one.waiters == 0 && len(all.running) > all.spare {
+		all.endLocked(id, one)
 	}
 }
 
-// end needs the lock.
-func (all *inquiries) end(id digest, one *inquiry) {
+func (all *inquiries) endLocked(id digest, one *inquiry) {
 	one.cancel()
 	if all.running[id] == one { // and not a later one for the same token
 		delete(all.running, id)

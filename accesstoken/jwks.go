@@ -30,8 +30,8 @@ type jwks struct {
 
 	answer atomic.Pointer[fetch] // the last that brought a set of keys
 
-	mu      sync.Mutex
-	last    *fetch // the last that ended
+	mu      sync.Mutex // guards last and running
+	last    *fetch     // the last that ended
 	running *fetch
 }
 
@@ -46,28 +46,30 @@ type fetch struct {
 // age counts a clock that was set back as time gone by.
 func (f *fetch) age(now time.Time) time.Duration { return now.Sub(f.ended).Abs() }
 
-func (f *fetch) has(key string) bool { return f != nil && f.keys.has(key) }
-
 // current returns the keys that are good now, or nil. It never waits. From three
 // quarters of their age it fetches new ones, which leaves time to try again.
 func (s *jwks) current(ctx context.Context, now time.Time) *fetch {
-	if answer := s.answer.Load(); answer == nil || answer.age(now) < s.maxAge-s.maxAge/4 {
+	refreshAge := s.maxAge - s.maxAge/4
+	if answer := s.answer.Load(); answer == nil || answer.age(now) < refreshAge {
 		return answer
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	answer := s.answer.Load()
-	if over := answer.age(now) - s.maxAge; over >= 0 && (s.last == answer || over >= s.maxStale) {
+	pastMaxAge := answer.age(now) - s.maxAge
+	hasFailedSince := s.last != answer
+	mayServeStale := hasFailedSince && pastMaxAge < s.maxStale
+	if pastMaxAge >= 0 && !mayServeStale {
 		return nil
 	}
-	s.start(ctx, min(minFetchInterval, s.maxAge/8), now)
+	s.startLocked(ctx, min(minFetchInterval, s.maxAge/8), now)
 	return answer
 }
 
 // refresh returns the outcome of the running fetch, a recent one or a new one.
 func (s *jwks) refresh(ctx context.Context, now time.Time) (*fetch, error) {
 	s.mu.Lock()
-	s.start(ctx, min(minFetchInterval, s.maxAge), now)
+	s.startLocked(ctx, min(minFetchInterval, s.maxAge), now)
 	f := cmp.Or(s.running, s.last)
 	s.mu.Unlock()
 
@@ -79,10 +81,16 @@ func (s *jwks) refresh(ctx context.Context, now time.Time) (*fetch, error) {
 	}
 }
 
-// start begins a fetch, unless one is running or it is too soon. s.mu is held.
-func (s *jwks) start(ctx context.Context, interval time.Duration, now time.Time) {
-	if s.running != nil || s.last != nil && (s.last.age(now) < interval || s.endpoint.pause.check(now) != nil) {
+// startLocked begins a fetch, unless one is running or it is too soon.
+func (s *jwks) startLocked(ctx context.Context, interval time.Duration, now time.Time) {
+	if s.running != nil {
 		return
+	}
+	if s.last != nil {
+		isPaused := s.endpoint.pause.check(now) != nil
+		if isPaused || s.last.age(now) < interval {
+			return
+		}
 	}
 	s.running = &fetch{done: make(chan struct{})}
 	// Others will wait for this too, so it outlives a caller who gives up. The

@@ -81,7 +81,7 @@ type JWTValidator struct {
 	allowUnencrypted bool
 	requireTokenType bool
 	namedClaims      []string // the audience's, then those with further scopes
-	cache            *tokenCache
+	cache            tokenCache
 
 	decryptionKeys func() keyRing // a closure, so that printing cannot show them
 	signingKeys    keyRing
@@ -95,53 +95,83 @@ type JWTValidator struct {
 // NewJWTValidator returns a validator, or [siptrust.ErrConfig]. It makes no
 // request: a JWKS is fetched when the first token needs it.
 func NewJWTValidator(config JWTConfig) (*JWTValidator, error) {
-	v := &JWTValidator{allowUnencrypted: config.AllowUnencrypted, requireTokenType: config.RequireTokenType, cache: newTokenCache(config.CacheSize)}
+	v := &JWTValidator{
+		allowUnencrypted: config.AllowUnencrypted,
+		requireTokenType: config.RequireTokenType,
+		cache:            newTokenCache(config.CacheSize),
+	}
+	for _, read := range []func(JWTConfig) error{v.readClaimRules, v.readAlgorithms, v.readDecryptionKeys, v.readSigningKeys} {
+		if err := read(config); err != nil {
+			return nil, misconfigured(err)
+		}
+	}
+	return v, nil
+}
+
+func (v *JWTValidator) readClaimRules(config JWTConfig) (err error) {
+	if v.want, err = expect(config.Issuer, config.Audience, config.Leeway, config.Now); err != nil {
+		return err
+	}
+	if v.want.issuer == "" || v.want.audience == "" {
+		return errors.New("JWTConfig needs an Issuer and an Audience")
+	}
 	for _, name := range slices.Concat([]string{cmp.Or(config.AudienceClaim, "aud")}, config.ScopeClaims) {
 		v.namedClaims = append(v.namedClaims, strings.TrimSpace(name))
 	}
-	var errs [7]error
-	v.want, errs[0] = expect(config.Issuer, config.Audience, config.Leeway, config.Now)
-	var secret keyRing
-	secret, errs[1] = newKeyRing("DecryptionKeys", config.DecryptionKeys, DecryptionKey.jwk)
-	v.decryptionKeys = func() keyRing { return secret }
-	v.signingKeys, errs[2] = newKeyRing("SigningKeys", config.SigningKeys, SigningKey.jwk)
-	v.signatureAlgorithms, errs[3] = allowed("SignatureAlgorithms", config.SignatureAlgorithms, signatureAlgorithms)
-	v.keyAlgorithms, errs[4] = allowed("KeyAlgorithms", config.KeyAlgorithms, keyAlgorithms)
-	v.contentAlgorithms, errs[5] = allowed("ContentAlgorithms", config.ContentAlgorithms, contentAlgorithms)
-	if config.JWKSURL != "" {
-		v.jwks = &jwks{maxAge: cmp.Or(config.JWKSMaxAge, defaultJWKSMaxAge), maxStale: config.JWKSMaxStale}
-		v.jwks.endpoint, errs[6] = newEndpoint("JWTConfig.JWKSURL", strings.TrimSpace(config.JWKSURL), config.HTTPClient, config.Timeout, v.want.now, 1)
+	if slices.Contains(v.namedClaims, "") {
+		return errors.New("JWTConfig.AudienceClaim or ScopeClaims has a blank name")
 	}
+	return nil
+}
 
-	err := cmp.Or(errs[:]...)
-	switch {
-	case err != nil:
-	case v.want.issuer == "" || v.want.audience == "":
-		err = errors.New("JWTConfig needs an Issuer and an Audience")
-	case (v.jwks == nil) == (len(v.signingKeys) == 0):
-		err = errors.New("JWTConfig needs either SigningKeys or a JWKSURL")
-	case len(secret) == 0 && !v.allowUnencrypted:
-		err = errors.New("JWTConfig needs DecryptionKeys, or AllowUnencrypted")
-	case config.JWKSMaxAge < 0 || config.JWKSMaxStale < 0:
-		err = errors.New("JWTConfig.JWKSMaxStale or JWKSMaxAge is negative")
-	case slices.Contains(v.namedClaims, ""):
-		err = errors.New("JWTConfig.AudienceClaim or ScopeClaims has a blank name")
-	default:
-		return v, nil
+func (v *JWTValidator) readAlgorithms(config JWTConfig) error {
+	var errSignature, errKey, errContent error
+	v.signatureAlgorithms, errSignature = allowed("SignatureAlgorithms", config.SignatureAlgorithms, signatureAlgorithms)
+	v.keyAlgorithms, errKey = allowed("KeyAlgorithms", config.KeyAlgorithms, keyAlgorithms)
+	v.contentAlgorithms, errContent = allowed("ContentAlgorithms", config.ContentAlgorithms, contentAlgorithms)
+	return cmp.Or(errSignature, errKey, errContent)
+}
+
+func (v *JWTValidator) readDecryptionKeys(config JWTConfig) error {
+	keys, err := newKeyRing("DecryptionKeys", config.DecryptionKeys, DecryptionKey.jwk)
+	if err != nil {
+		return err
 	}
-	return nil, misconfigured(err)
+	if len(keys) == 0 && !v.allowUnencrypted {
+		return errors.New("JWTConfig needs DecryptionKeys, or AllowUnencrypted")
+	}
+	v.decryptionKeys = func() keyRing { return keys }
+	return nil
+}
+
+func (v *JWTValidator) readSigningKeys(config JWTConfig) (err error) {
+	if v.signingKeys, err = newKeyRing("SigningKeys", config.SigningKeys, SigningKey.jwk); err != nil {
+		return err
+	}
+	hasKeys, hasURL := len(v.signingKeys) > 0, config.JWKSURL != ""
+	switch {
+	case hasKeys == hasURL:
+		return errors.New("JWTConfig needs either SigningKeys or a JWKSURL")
+	case config.JWKSMaxAge < 0 || config.JWKSMaxStale < 0:
+		return errors.New("JWTConfig.JWKSMaxStale or JWKSMaxAge is negative")
+	case hasURL:
+		v.jwks = &jwks{maxAge: cmp.Or(config.JWKSMaxAge, defaultJWKSMaxAge), maxStale: config.JWKSMaxStale}
+		v.jwks.endpoint, err = newEndpoint("JWTConfig.JWKSURL", strings.TrimSpace(config.JWKSURL), config.HTTPClient, config.Timeout, v.want.now, 1)
+	}
+	return err
 }
 
 // ValidateToken decrypts a token, verifies the signature inside, and checks the
 // issuer, the audience, the expiry, which is required, and the not-before time.
-// It refuses a token that is bound to a key, or marked as another kind of JWT.
+// It refuses a token that is bound to a key, or marked as another kind of JWT. The claims
+// at_hash and c_hash mark an ID token.
 func (v *JWTValidator) ValidateToken(ctx context.Context, token string) (siptrust.Claims, error) {
 	if err := checkCall(v != nil && v.want.now != nil && ctx != nil, token); err != nil {
 		return siptrust.Claims{}, err
 	}
 	now := v.want.now()
 	id, a := v.cache.get(token)
-	hit := a != nil && (v.jwks == nil || v.jwks.current(ctx, now).has(a.key))
+	hit := a != nil && v.stillHasKey(ctx, a.key, now)
 	if !hit {
 		var err error
 		if a, err = v.open(ctx, token); err != nil {
@@ -156,6 +186,15 @@ func (v *JWTValidator) ValidateToken(ctx context.Context, token string) (siptrus
 		v.cache.put(id, a, now)
 	}
 	return a.claims(), nil
+}
+
+// stillHasKey reports whether the key that verified a cached token is still the issuer's.
+func (v *JWTValidator) stillHasKey(ctx context.Context, identity string, now time.Time) bool {
+	if v.jwks == nil {
+		return true
+	}
+	current := v.jwks.current(ctx, now)
+	return current != nil && current.keys.has(identity)
 }
 
 // open makes every check that the clock cannot change.

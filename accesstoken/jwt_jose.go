@@ -46,9 +46,10 @@ func (v *JWTValidator) parseSigned(signed string) (*jose.JSONWebSignature, error
 	// A logout or event token can share an access token's key and claims (RFC
 	// 8725, Section 3.11).
 	kind, _ := signature.Signatures[0].Header.ExtraHeaders[jose.HeaderType].(string)
-	switch kind = strings.TrimPrefix(strings.ToLower(kind), "application/"); {
+	kind = strings.TrimPrefix(strings.ToLower(kind), "application/")
+	switch {
 	case kind == "at+jwt":
-	case strings.HasSuffix(kind, "+jwt"):
+	case strings.HasSuffix(kind, "+jwt"), isOtherKind(kind):
 		return nil, fmt.Errorf("wanted an access token, found one of type %.40q", kind)
 	case v.requireTokenType:
 		return nil, fmt.Errorf("wanted the type at+jwt, as JWTConfig.RequireTokenType demands, found %.40q", kind)
@@ -63,29 +64,32 @@ func (v *JWTValidator) verify(ctx context.Context, signature *jose.JSONWebSignat
 	verify := func(key *ringKey) ([]byte, error) { return signature.Verify(key.Key) }
 
 	keys := v.signingKeys
-	var tried *fetch
+	var atHand *fetch
 	if v.jwks != nil {
-		if tried = v.jwks.current(ctx, v.want.now()); tried != nil {
-			keys = tried.keys
+		atHand = v.jwks.current(ctx, v.want.now())
+	}
+	if atHand != nil {
+		keys = atHand.keys
+	}
+	if payload, key := keys.open(header, verify); key != nil {
+		return payload, key, nil
+	}
+
+	if v.jwks != nil {
+		newer, errFetch := v.jwks.refresh(ctx, v.want.now())
+		if errFetch != nil { // now that a fetch has failed, stale keys may serve
+			newer = v.jwks.current(ctx, v.want.now())
+		}
+		if newer != nil && newer != atHand {
+			if payload, key := newer.keys.open(header, verify); key != nil {
+				return payload, key, nil
+			}
+		}
+		if errFetch != nil {
+			return nil, nil, unavailable(fmt.Errorf("fetching the signing keys: %w", errFetch))
 		}
 	}
-	payload, key := keys.open(header, verify)
-	if key == nil && v.jwks != nil {
-		fresh, err := v.jwks.refresh(ctx, v.want.now())
-		if err != nil { // now that a fetch has failed, stale keys may serve
-			fresh = v.jwks.current(ctx, v.want.now())
-		}
-		if fresh != nil && fresh != tried {
-			payload, key = fresh.keys.open(header, verify)
-		}
-		if key == nil && err != nil {
-			return nil, nil, unavailable(fmt.Errorf("fetching the signing keys: %w", err))
-		}
-	}
-	if key == nil {
-		return nil, nil, invalid(fmt.Errorf("none of the issuer's keys verifies its signature (key id %.40q)", header.KeyID))
-	}
-	return payload, key, nil
+	return nil, nil, invalid(fmt.Errorf("none of the issuer's keys verifies its signature (key id %.40q)", header.KeyID))
 }
 
 // whyUnreadable names the algorithm that keeps a JWE from being parsed, if one does.
@@ -95,7 +99,8 @@ func (v *JWTValidator) whyUnreadable(token string) error {
 		Content jose.ContentEncryption `json:"enc"`
 	}
 	first, _, _ := strings.Cut(token, ".")
-	switch text, err := base64.RawURLEncoding.DecodeString(first); {
+	text, err := base64.RawURLEncoding.DecodeString(first)
+	switch {
 	case err != nil || decodeObject(text, &header) != nil:
 	case !slices.Contains(v.keyAlgorithms, header.Key):
 		return fmt.Errorf("it is not encrypted with one of %v, but with %.20q; choose another at the issuer", v.keyAlgorithms, header.Key)

@@ -65,7 +65,8 @@ func checkPublicKey(public crypto.PublicKey) error {
 	whole := false
 	switch key := public.(type) {
 	case *rsa.PublicKey:
-		if whole = key != nil && key.N != nil; whole && key.N.BitLen() < minRSABits {
+		whole = key != nil && key.N != nil
+		if whole && key.N.BitLen() < minRSABits {
 			return errors.New("an RSA key must have at least 2048 bits")
 		}
 	case *ecdsa.PublicKey:
@@ -111,8 +112,9 @@ func (ring keyRing) has(identity string) bool {
 func (ring keyRing) open(header jose.Header, with func(key *ringKey) ([]byte, error)) ([]byte, *ringKey) {
 	for i := range ring {
 		key := &ring[i]
-		if header.KeyID != "" && key.KeyID != "" && header.KeyID != key.KeyID ||
-			key.Algorithm != "" && key.Algorithm != header.Algorithm {
+		namesAnother := header.KeyID != "" && key.KeyID != "" && header.KeyID != key.KeyID
+		isForOtherAlgorithm := key.Algorithm != "" && key.Algorithm != header.Algorithm
+		if namesAnother || isForOtherAlgorithm {
 			continue
 		}
 		if content, err := with(key); err == nil {
@@ -140,9 +142,13 @@ func parseJWK(text []byte) (key ringKey, ok bool) {
 		}
 	}
 	text, _ = json.Marshal(bare) // what was just decoded can be encoded
+	if key.UnmarshalJSON(text) != nil || checkPublicKey(key.Key) != nil {
+		return key, false
+	}
 	operations := intended.Operations.values
-	if key.UnmarshalJSON(text) != nil || checkPublicKey(key.Key) != nil || key.Use != "" && key.Use != "sig" ||
-		len(operations) > 0 && !slices.Contains(operations, "verify") && !slices.Contains(operations, "sign") {
+	useAllows := key.Use == "" || key.Use == "sig"
+	operationsAllow := len(operations) == 0 || slices.Contains(operations, "verify") || slices.Contains(operations, "sign")
+	if !useAllows || !operationsAllow {
 		return key, false
 	}
 	thumbprint, err := key.Thumbprint(crypto.SHA256)
