@@ -3,8 +3,6 @@ package sipdns
 import (
 	"context"
 	"errors"
-	"math"
-	"slices"
 	"sync"
 	"time"
 
@@ -13,11 +11,16 @@ import (
 
 // The package comment states these.
 const (
-	maxAnswers     = 10_000
-	maxBytes       = 16 << 20
-	maxTTL         = 24 * 60 * 60
-	maxNegativeTTL = 3 * 60 * 60 // RFC 2308, Section 5
-	maxOnTheWire   = 512
+	maxAnswers   = 10_000
+	maxBytes     = 16 << 20
+	maxOnTheWire = 512
+
+	// grace is how long a question is waited for when there is reason to do without it.
+	grace = 250 * time.Millisecond
+
+	// staleAfter is how long a question is waited for when a stale answer could serve (RFC 8767,
+	// Section 5).
+	staleAfter = 1800 * time.Millisecond
 )
 
 // A question has its name in lower case, with the trailing dot.
@@ -26,55 +29,162 @@ type question struct {
 	kind uint16
 }
 
-// An answer does not change once done is closed.
+// An answer is the outcome of putting one question on the wire.
 type answer struct {
-	done    chan struct{}
+	done    chan struct{} // the four below do not change once this is closed
 	packed  []byte
+	found   bool // it has records of the kind that was asked for
 	err     error
 	expires time.Time
+
+	// All who wait for an answer share its deadlines. So only the first of them waits that long.
+	overdue     deadline // after it, callers take a stale answer or fail
+	afterFamily deadline // after it, callers who have the other family's addresses do without
+}
+
+// A deadline passes some time after it is first started.
+type deadline struct {
+	starting sync.Once
+	passed   chan struct{}
+}
+
+func (d *deadline) start(after time.Duration) {
+	d.starting.Do(func() { time.AfterFunc(after, func() { close(d.passed) }) })
 }
 
 // A cache holds answers, and puts each question on the wire once however many
 // ask. It is not siptrust's internal one, since a program may join this module to
 // any later release of that.
 type cache struct {
-	ask   func(question) (*dns.Msg, error)
-	now   func() time.Time
-	slots chan struct{}
+	// These never change.
+	ask      func(question) (*dns.Msg, error)
+	now      func() time.Time
+	maxStale time.Duration
+	slots    chan struct{} // holds a value for each question on the wire
 
-	mu            sync.Mutex
-	kept, pending map[question]*answer
-	size          int
+	mu       sync.Mutex // guards all below
+	kept     map[question]*answer
+	size     int // of the kept answers
+	pending  map[question]*answer
+	timedOut map[question]bool // the last time that they were asked
+	isSilent bool              // a question is overdue, and none has been answered since
 }
 
 func newCache(ask func(question) (*dns.Msg, error)) *cache {
-	return &cache{ask: ask, now: time.Now, slots: make(chan struct{}, maxOnTheWire), kept: map[question]*answer{}, pending: map[question]*answer{}}
+	return &cache{
+		ask:      ask,
+		now:      time.Now,
+		slots:    make(chan struct{}, maxOnTheWire),
+		kept:     map[question]*answer{},
+		pending:  map[question]*answer{},
+		timedOut: map[question]bool{},
+	}
 }
 
-// get returns a packed reply, which must not be changed.
-func (c *cache) get(ctx context.Context, q question) ([]byte, error) {
+// get returns an answer that is done, and has no error.
+func (c *cache) get(ctx context.Context, q question) (*answer, error) {
+	a, err := c.start(ctx, q)
+	if err != nil {
+		return nil, err
+	}
+	return c.wait(ctx, q, a, nil)
+}
+
+// start returns an answer that is fresh or on its way. It waits only if the wire is full.
+func (c *cache) start(ctx context.Context, q question) (*answer, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	a := c.find(q, false)
-	if a == nil {
-		select {
-		case c.slots <- struct{}{}:
-			a = c.find(q, true)
-		case <-ctx.Done():
-			return nil, ctx.Err()
+	if a := c.find(q, false); a != nil {
+		return a, nil
+	}
+	if len(c.slots) == cap(c.slots) { // as it soon is in an outage
+		if stale := c.stale(q); stale != nil {
+			return stale, nil
 		}
 	}
 	select {
-	case <-a.done:
-		return a.packed, a.err
+	case c.slots <- struct{}{}:
+		return c.find(q, true), nil
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
 }
 
-// find returns an answer that is fresh or on its way. Given a slot, it asks for
-// one if there is none, and sees that the slot is freed.
+// wait returns an answer once it is done, or a stale one in its place. otherFamily may be nil. It
+// closes when the same lookup has an address in the other family.
+func (c *cache) wait(ctx context.Context, q question, a *answer, otherFamily <-chan struct{}) (*answer, error) {
+	err := a.wait(ctx, otherFamily)
+	if err == nil {
+		return a, nil
+	}
+	if errors.Is(err, context.Canceled) {
+		return nil, err
+	}
+	if errors.Is(err, errOverdue) {
+		c.noteSilence()
+	}
+	if stale := c.stale(q); stale != nil {
+		return stale, nil
+	}
+	return nil, err
+}
+
+var (
+	errOverdue    = noAnswer{timeout("DNS has not answered this question of late, and has not now")}
+	errLateFamily = noAnswer{timeout("only the other address family was answered in time")}
+)
+
+func (a *answer) wait(ctx context.Context, otherFamily <-chan struct{}) error {
+	var (
+		late <-chan struct{}
+		err  error
+	)
+	for err == nil {
+		select {
+		case <-a.done:
+			return a.err
+		case <-otherFamily:
+			a.afterFamily.start(grace)
+			otherFamily, late = nil, a.afterFamily.passed
+		case <-late:
+			err = errLateFamily
+		case <-a.overdue.passed:
+			err = errOverdue
+		case <-ctx.Done():
+			err = ctx.Err()
+		}
+	}
+	select { // a kept answer's deadlines may have passed long ago
+	case <-a.done:
+		return a.err
+	default:
+		return err
+	}
+}
+
+func (c *cache) noteSilence() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.isSilent = true
+}
+
+// stale returns the kept answer if it is within MaxStale, or else nil.
+func (c *cache) stale(q question) *answer {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.staleLocked(q)
+}
+
+func (c *cache) staleLocked(q question) *answer {
+	if a := c.kept[q]; a != nil && c.now().Sub(a.expires) < c.maxStale {
+		return a
+	}
+	return nil
+}
+
+// find returns an answer that is fresh or on its way. A caller who has a slot always gets one:
+// find asks the question if need be, and sees that the slot is freed.
 func (c *cache) find(q question, hasSlot bool) *answer {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -84,93 +194,92 @@ func (c *cache) find(q question, hasSlot bool) *answer {
 	}
 	switch {
 	case !hasSlot:
-	case a != nil:
+		return a
+	case a != nil: // another has asked since
 		<-c.slots
-	default:
-		a = &answer{done: make(chan struct{})}
-		c.pending[q] = a
-		go c.fetch(q, a) // which outlives a caller who gives up
+		return a
 	}
+
+	a = &answer{done: make(chan struct{})}
+	a.overdue.passed, a.afterFamily.passed = make(chan struct{}), make(chan struct{})
+	hasStale := c.staleLocked(q) != nil
+	switch {
+	case c.timedOut[q], hasStale && c.isSilent:
+		a.overdue.start(grace)
+	case hasStale:
+		a.overdue.start(staleAfter)
+	}
+	c.pending[q] = a
+	go c.fetch(q, a) // which outlives a caller who gives up
 	return a
 }
 
 func (c *cache) fetch(q question, a *answer) {
-	asked, ttl := c.now(), uint32(0)
+	asked := c.now()
 	reply, err := c.ask(q)
-	if a.err = err; err == nil {
-		ttl = lifetime(q, reply)
-		a.packed, a.err = pack(q, reply)
+	mayKeep := false
+	if err == nil {
+		ttl, isStated := lifetime(q, reply)
+		a.found, a.expires = hasRecords(q, reply), asked.Add(ttl)
+		a.packed, err = pack(q, reply)
+		// A TTL of 0 forbids even stale use (RFC 8767, Section 7). A reply that states none does not.
+		mayKeep = ttl > 0 || !isStated && c.maxStale > 0
 	}
-	a.expires = asked.Add(time.Duration(ttl) * time.Second)
+	a.err = err
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	delete(c.pending, q)
-	c.drop(q)
-	if a.err == nil && ttl > 0 {
-		for len(c.kept) >= maxAnswers || c.size+len(a.packed) > maxBytes {
-			c.evict()
-		}
-		c.kept[q], c.size = a, c.size+len(a.packed)
+	c.noteOutcomeLocked(q, err)
+	if err == nil || c.staleLocked(q) == nil {
+		c.dropLocked(q)
+	}
+	if err == nil && mayKeep {
+		c.keepLocked(q, a)
 	}
 	<-c.slots
 	close(a.done)
 }
 
-// evict drops an expired answer if it soon finds one, and otherwise one at
-// random, which is where the runtime starts each walk of a map.
-func (c *cache) evict() {
-	now, seen := c.now(), 0
+func (c *cache) noteOutcomeLocked(q question, err error) {
+	delete(c.timedOut, q)
+	if err == nil {
+		c.isSilent = false
+	}
+	if failure, ok := errors.AsType[noAnswer](err); !ok || !failure.Timeout() {
+		return
+	}
+	if len(c.timedOut) >= maxAnswers {
+		clear(c.timedOut) // each will cost one more wait
+	}
+	c.timedOut[q] = true
+}
+
+func (c *cache) keepLocked(q question, a *answer) {
+	for len(c.kept) >= maxAnswers || c.size+len(a.packed) > maxBytes {
+		c.evictLocked()
+	}
+	c.kept[q] = a
+	c.size += len(a.packed)
+}
+
+// evictLocked drops an expired answer if it soon finds one, and otherwise one at
+// random. The runtime starts each walk of a map at random.
+func (c *cache) evictLocked() {
+	const sampleSize = 16
+	now, left := c.now(), min(sampleSize, len(c.kept))
 	for q, a := range c.kept {
-		if seen++; seen == min(16, len(c.kept)) || !now.Before(a.expires) {
-			c.drop(q)
+		left--
+		if left == 0 || !now.Before(a.expires) {
+			c.dropLocked(q)
 			return
 		}
 	}
 }
 
-func (c *cache) drop(q question) {
+func (c *cache) dropLocked(q question) {
 	if a := c.kept[q]; a != nil {
 		c.size -= len(a.packed)
 		delete(c.kept, q)
 	}
-}
-
-// lifetime is how many seconds a reply may be kept.
-func lifetime(q question, reply *dns.Msg) uint32 {
-	ttl, found := uint32(maxTTL), false
-	within := func(limit uint32) {
-		if ttl = min(ttl, limit); limit > math.MaxInt32 { // RFC 2181, Section 8
-			ttl = 0
-		}
-	}
-	for _, record := range reply.Answer {
-		within(record.Header().Ttl)
-		found = found || record.Header().Rrtype == q.kind
-	}
-	if found && reply.Rcode == dns.RcodeSuccess {
-		return ttl
-	}
-	for _, record := range reply.Ns { // with no SOA it is not kept (RFC 2308, Section 5)
-		if soa, ok := record.(*dns.SOA); ok {
-			within(soa.Hdr.Ttl)
-			within(soa.Minttl)
-			return min(ttl, maxNegativeTTL)
-		}
-	}
-	return 0
-}
-
-// pack keeps what package net reads of a reply.
-func pack(q question, reply *dns.Msg) ([]byte, error) {
-	kept := dns.Msg{MsgHdr: dns.MsgHdr{Response: true, RecursionAvailable: true, Rcode: reply.Rcode}, Compress: true,
-		Question: []dns.Question{{Name: q.name, Qtype: q.kind, Qclass: dns.ClassINET}}}
-	if reply.Rcode == dns.RcodeSuccess {
-		kept.Answer = reply.Answer
-	}
-	packed, err := kept.Pack()
-	if len(packed) > dns.MaxMsgSize {
-		return nil, errors.New("the answer is too large")
-	}
-	return slices.Clone(packed), err // without the room that compression saved
 }

@@ -15,31 +15,51 @@ import (
 // A cacheConn is what a net.Resolver takes for a TCP connection to its server.
 // The resolver writes one whole query, reads the answer, and closes.
 type cacheConn struct {
-	ctx   context.Context // which has the resolver's deadline
+	ctx   context.Context // package net's, whose deadline is the timeout in resolv.conf
 	cache *cache
 	bytes.Reader
 }
 
+// Over TCP, each message comes after two bytes of length, and begins with two of its id.
+const lengthSize, idSize = 2, 2
+
 func (c *cacheConn) Write(framed []byte) (int, error) {
 	var query dns.Msg
-	if len(framed) < 2 || query.Unpack(framed[2:]) != nil || len(query.Question) != 1 {
+	if len(framed) < lengthSize || query.Unpack(framed[lengthSize:]) != nil || len(query.Question) != 1 {
 		return 0, errors.New("sipdns: package net did not write one whole query")
 	}
 	q := question{dns.CanonicalName(query.Question[0].Name), query.Question[0].Qtype}
-	failed, _ := c.ctx.Value(failuresKey{}).(*failures)
-	if err := failed.get(q); err != nil {
-		return 0, err
-	}
-	packed, err := c.cache.get(c.ctx, q)
+	packed, err := c.answer(q)
 	if err != nil {
-		if c.ctx.Err() == nil {
-			failed.put(q, err)
-		}
 		return 0, err
 	}
-	answer := binary.BigEndian.AppendUint16(make([]byte, 0, 2+len(packed)), uint16(len(packed))) //nolint:gosec // pack bounds it
-	c.Reset(append(binary.BigEndian.AppendUint16(answer, query.Id), packed[2:]...))
+	reply := make([]byte, 0, lengthSize+len(packed))
+	reply = binary.BigEndian.AppendUint16(reply, uint16(len(packed))) //nolint:gosec // pack bounds it
+	reply = binary.BigEndian.AppendUint16(reply, query.Id)
+	c.Reset(append(reply, packed[idSize:]...))
 	return len(framed), nil
+}
+
+func (c *cacheConn) answer(q question) ([]byte, error) {
+	l := lookupOf(c.ctx)
+	if err := l.failureOf(q); err != nil {
+		return nil, err
+	}
+	a, err := c.cache.start(c.ctx, q)
+	if err != nil {
+		return nil, err
+	}
+	// The timeout in resolv.conf is meant for one server, and we go through all of them. So the
+	// wait is bounded by the caller's context, and not by package net's.
+	a, err = c.cache.wait(l.ctx, q, a, l.hasRecords)
+	if err != nil {
+		l.noteFailure(q, err)
+		return nil, err
+	}
+	if a.found {
+		l.found.Do(func() { close(l.hasRecords) })
+	}
+	return a.packed, nil
 }
 
 func (*cacheConn) Close() error                     { return nil }
@@ -49,33 +69,45 @@ func (*cacheConn) SetDeadline(time.Time) error      { return nil }
 func (*cacheConn) SetReadDeadline(time.Time) error  { return nil }
 func (*cacheConn) SetWriteDeadline(time.Time) error { return nil }
 
-// failures are the questions that have failed within one lookup. Package net asks
-// each again, twice for every server in resolv.conf, though we have tried them all.
-type failures struct {
-	mu   sync.Mutex
-	errs map[question]error
+// A lookup is what the questions of one call of package net have in common.
+type lookup struct {
+	ctx context.Context // bounds the wait for each answer
+
+	found      sync.Once
+	hasRecords chan struct{} // closed once one of its questions has found some
+
+	// Package net asks a question that has failed again, twice for each server in resolv.conf. We
+	// have tried them all by then.
+	mu       sync.Mutex // guards failures
+	failures map[question]error
 }
 
-type failuresKey struct{}
+type lookupKey struct{}
 
-func withFailures(ctx context.Context) context.Context {
-	return context.WithValue(ctx, failuresKey{}, &failures{errs: map[question]error{}})
+func newLookup(wait context.Context) *lookup {
+	return &lookup{ctx: wait, hasRecords: make(chan struct{}), failures: map[question]error{}}
 }
 
-// get and put take nil: package net hides the values of a caller who has left.
-func (f *failures) get(q question) error {
-	if f == nil {
-		return nil
+func withLookup(ctx context.Context, l *lookup) context.Context {
+	return context.WithValue(ctx, lookupKey{}, l)
+}
+
+func lookupOf(ctx context.Context) *lookup {
+	if l, ok := ctx.Value(lookupKey{}).(*lookup); ok {
+		return l
 	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.errs[q]
+	// Package net hides the values of a caller who has left, though others may share its lookup.
+	return newLookup(context.Background())
 }
 
-func (f *failures) put(q question, err error) {
-	if f != nil {
-		f.mu.Lock()
-		defer f.mu.Unlock()
-		f.errs[q] = err
-	}
+func (l *lookup) failureOf(q question) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.failures[q]
+}
+
+func (l *lookup) noteFailure(q question, err error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.failures[q] = err
 }

@@ -1,15 +1,30 @@
 // Package sipdns is a caching DNS resolver with NAPTR, for a [siptrust.Locator].
 //
 // SRV and address lookups are made by a [net.Resolver], so they keep its weights,
-// its RFC 6724 order and the hosts file. The cache lies below that: an answer is
-// kept for its TTL, a negative one by RFC 2308, and a failure never.
+// its RFC 6724 order and the hosts file. The cache lies below that. It keeps an
+// answer for its TTL, and a negative answer by RFC 2308. It never keeps a failure.
+//
+// # When DNS is slow or down
+//
+// A question goes to the next server after a second, and fails five seconds after
+// it went to the last. Silence is never taken for "no records".
+//
+// Once one address family has given an address, the other gets 250 ms more. Its
+// question then goes on in the background, for the next caller. So if only the late
+// family works, the first request fails. A question that timed out last time gets
+// 250 ms in the same way.
+//
+// With [Config.MaxStale], an expired answer serves if its question fails, or has had
+// no answer for 1.8 seconds. While the silence lasts, later questions get 250 ms.
+//
+// Of the options in resolv.conf, use-vc makes it ask over TCP. timeout and attempts
+// do not change the times above.
 //
 // # Limits
 //
-// The cache holds 10,000 answers and 16 MiB, each for at most a day, or three
-// hours if it is negative. Up to 512 questions are on the wire, and others wait.
-// A question goes to the next server after a second, and fails five seconds after
-// it went to the last. Answers are not validated by DNSSEC.
+// The cache holds 10,000 answers and 16 MiB. Each is fresh for at most a day, or
+// three hours if it is negative. Up to 512 questions are on the wire, and others
+// wait. Answers are not validated by DNSSEC.
 //
 // # Compatibility
 //
@@ -25,6 +40,7 @@ import (
 	"net/netip"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/miekg/dns"
 
@@ -36,6 +52,10 @@ type Config struct {
 	// Servers are recursive DNS servers as host:port, best first; an IP address
 	// alone has port 53. Empty means the system's, as they are at each query.
 	Servers []string
+
+	// MaxStale is how long past its TTL an answer still serves while DNS fails (RFC
+	// 8767). 0 means not at all. An answer whose TTL is 0 never does.
+	MaxStale time.Duration
 }
 
 // A Resolver is a [siptrust.NAPTRResolver]. It is safe for concurrent use, and
@@ -49,23 +69,36 @@ var _ siptrust.NAPTRResolver = (*Resolver)(nil)
 
 // New returns a resolver, or [siptrust.ErrConfig]. It sends no query.
 func New(config Config) (*Resolver, error) {
+	if config.MaxStale < 0 {
+		return nil, fmt.Errorf("%w: sipdns.Config.MaxStale is negative", siptrust.ErrConfig)
+	}
 	servers := new(servers)
-	for _, server := range config.Servers {
-		server = strings.TrimSpace(server)
-		if addr, err := netip.ParseAddr(server); err == nil {
-			server = netip.AddrPortFrom(addr, 53).String()
-		}
-		host, port, err := net.SplitHostPort(server)
-		if n, errPort := strconv.ParseUint(port, 10, 16); err != nil || errPort != nil || n == 0 || host == "" || strings.ContainsAny(host, " ,/") {
-			return nil, fmt.Errorf("%w: sipdns.Config.Servers has %q, which is not a host:port", siptrust.ErrConfig, server)
+	for _, text := range config.Servers {
+		server, ok := hostPort(strings.TrimSpace(text))
+		if !ok {
+			return nil, fmt.Errorf("%w: sipdns.Config.Servers has %q, which is not a host:port", siptrust.ErrConfig, text)
 		}
 		servers.listed = append(servers.listed, server)
 	}
 	r := &Resolver{cache: newCache(servers.ask)}
+	r.cache.maxStale = config.MaxStale
 	r.net = &net.Resolver{PreferGo: true, Dial: func(ctx context.Context, _, _ string) (net.Conn, error) {
 		return &cacheConn{ctx: ctx, cache: r.cache}, nil
 	}}
 	return r, nil
+}
+
+// hostPort gives port 53 to an address that has none.
+func hostPort(server string) (string, bool) {
+	if addr, err := netip.ParseAddr(server); err == nil {
+		return netip.AddrPortFrom(addr, 53).String(), true
+	}
+	host, port, err := net.SplitHostPort(server)
+	if err != nil || host == "" || strings.ContainsAny(host, " ,/") {
+		return "", false
+	}
+	number, err := strconv.ParseUint(port, 10, 16)
+	return server, err == nil && number != 0
 }
 
 func (r *Resolver) check(ctx context.Context) error {
@@ -80,7 +113,7 @@ func (r *Resolver) LookupSRV(ctx context.Context, service, proto, name string) (
 	if err := r.check(ctx); err != nil {
 		return "", nil, err
 	}
-	cname, records, err = r.net.LookupSRV(withFailures(ctx), service, proto, name)
+	cname, records, err = r.net.LookupSRV(withLookup(ctx, newLookup(ctx)), service, proto, name)
 	return cname, records, withoutServer(err)
 }
 
@@ -89,7 +122,9 @@ func (r *Resolver) LookupNetIP(ctx context.Context, network, host string) ([]net
 	if err := r.check(ctx); err != nil {
 		return nil, err
 	}
-	addrs, err := r.net.LookupNetIP(withFailures(ctx), network, host)
+	// Package net shares this lookup among callers, and lets each leave by itself. So the wait for
+	// an answer must not end with the first caller's context.
+	addrs, err := r.net.LookupNetIP(withLookup(ctx, newLookup(context.Background())), network, host)
 	return addrs, withoutServer(err)
 }
 
@@ -116,9 +151,9 @@ func (r *Resolver) LookupNAPTR(ctx context.Context, name string) (records []sipt
 		return nil, nil
 	}
 	var reply dns.Msg
-	packed, err := r.cache.get(ctx, question{dns.CanonicalName(name), dns.TypeNAPTR})
+	a, err := r.cache.get(ctx, question{dns.CanonicalName(name), dns.TypeNAPTR})
 	if err == nil {
-		err = reply.Unpack(packed)
+		err = reply.Unpack(a.packed)
 	}
 	if err != nil {
 		netErr, ok := errors.AsType[net.Error](err) // a noAnswer, or the context's deadline

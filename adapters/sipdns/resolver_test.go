@@ -281,7 +281,7 @@ func TestExpiredAnswersMakeRoomFirst(t *testing.T) {
 		c.kept[question{kind: i}] = &answer{expires: time.Now().Add(time.Duration(i%2) * time.Hour)}
 	}
 	for range 8 {
-		c.evict()
+		c.evictLocked()
 	}
 	for q := range c.kept {
 		assert.EqualValues(t, 1, q.kind%2)
@@ -300,7 +300,8 @@ func TestMovesOnToTheNextServer(t *testing.T) {
 
 	s := servers{listed: []string{"best", "second"}}
 	s.favourite.Store(&favourite{"second", time.Now().Add(-favouriteFor)})
-	assert.Equal(t, s.listed, s.inOrder(), "but not for ever")
+	inOrder, _ := s.inOrder()
+	assert.Equal(t, s.listed, inOrder, "but not for ever")
 }
 
 func TestTableIsBounded(t *testing.T) {
@@ -343,7 +344,7 @@ func TestConfig(t *testing.T) {
 		_, err := New(Config{Servers: []string{server}})
 		assert.Equal(t, !ok, errors.Is(err, siptrust.ErrConfig), server)
 	}
-	system := new(servers).inOrder()
+	system, _ := new(servers).inOrder()
 	require.NotEmpty(t, system)
 	testpki.Must(netip.ParseAddrPort(system[0]))
 	for _, lookup := range lookups {

@@ -85,7 +85,7 @@ func (c Config) withDefaults() (Config, error) {
 		return c, misconfigured("Config.Locator lists SCTP, which sipgo does not have")
 	}
 	if c.Locator.Resolver == nil {
-		resolver, err := sipdns.New(sipdns.Config{})
+		resolver, err := sipdns.New(sipdns.Config{MaxStale: defaultMaxStale})
 		if err != nil {
 			return c, err
 		}
