@@ -15,43 +15,44 @@ import (
 )
 
 const (
-	// maxHandshakes bounds a listener's handshakes under way, and also those that wait.
+	// maxHandshakes bounds a listener's handshakes, whether they run or wait.
 	maxHandshakes = 16384
 
 	// descriptorWait is how long a listener waits when the process has no descriptor left.
 	descriptorWait = 50 * time.Millisecond
 )
 
-var errCrowdedOut = fmt.Errorf("it was the oldest of %d handshakes under way", maxHandshakes)
+var (
+	errCrowdedOut = fmt.Errorf("it was the oldest of %d handshakes under way", maxHandshakes)
+	errNoTurn     = errors.New("its handshake had no turn in time")
+)
 
 // A Listener runs TLS over another listener, and passes on the clients that are admitted.
 //
-// After a restart, every phone comes at once. A listener that started every handshake
-// would finish them all late, and sign for phones that had given up. So accepted sockets
-// wait in a queue, and the newest goes first: its phone is the surest to be there still.
+// After a restart, every phone comes at once. A listener that answered each ClientHello as it
+// came would finish them all late, and sign for phones that had given up. So each waits for its
+// turn in a queue, and the newest goes first: its phone is the surest to be there still.
+//
+// A client joins the queue only with its ClientHello. Until then it costs no work, so to pace
+// the sockets would pace nothing.
 type Listener struct {
 	pool  *Pool
 	inner net.Listener
 	ctx   context.Context // ends when the listener stops
 	stop  context.CancelCauseFunc
 
-	arrived chan struct{} // holds a value when the queue may have grown
-	ready   chan *Conn
+	queued chan struct{} // holds a value when the queue may have grown
+	ready  chan *Conn
 
-	mu       sync.Mutex // guards all below
-	queue    []arrival  // oldest first
-	running  list.List  // each handshake's context.CancelCauseFunc, oldest first
-	warnedAt time.Time
-}
-
-type arrival struct {
-	raw net.Conn
-	at  time.Time
+	mu         sync.Mutex // guards all below
+	handshakes list.List  // each one's context.CancelCauseFunc, oldest first
+	queue      list.List  // a chan struct{} to close for each one that waits, oldest first
+	warnedAt   time.Time
 }
 
 // Listen starts to accept. The listener stops when the pool closes.
 func (p *Pool) Listen(inner net.Listener) *Listener {
-	l := &Listener{pool: p, inner: inner, arrived: make(chan struct{}, 1), ready: make(chan *Conn)}
+	l := &Listener{pool: p, inner: inner, queued: make(chan struct{}, 1), ready: make(chan *Conn)}
 	l.ctx, l.stop = context.WithCancelCause(context.Background())
 	if !p.spawn(l.run) {
 		l.stop(ErrClosed)
@@ -77,13 +78,10 @@ func (l *Listener) Close() error {
 
 func (l *Listener) run() {
 	defer context.AfterFunc(l.pool.ctx, func() { _ = l.Close() })()
-	var starter sync.WaitGroup
-	starter.Go(l.startHandshakes)
+	var pacer sync.WaitGroup
+	pacer.Go(l.giveTurns)
 	l.stop(l.acceptAll())
-	starter.Wait()
-	for _, waiting := range l.queue { // which nobody else touches by now
-		_ = waiting.raw.Close()
-	}
+	pacer.Wait()
 }
 
 func (l *Listener) acceptAll() error {
@@ -94,89 +92,24 @@ func (l *Listener) acceptAll() error {
 			time.Sleep(descriptorWait) // to pass this error on would end the serving for good
 		case err != nil:
 			return err
-		default:
-			l.enqueue(raw)
-		}
-	}
-}
-
-func (l *Listener) enqueue(raw net.Conn) {
-	l.mu.Lock()
-	l.queue = append(l.queue, arrival{raw, time.Now()})
-	l.mu.Unlock()
-	l.dropOverdue()
-	select {
-	case l.arrived <- struct{}{}:
-	default:
-	}
-}
-
-// dropOverdue closes the sockets that have waited for a Timeout, or that overfill the queue.
-func (l *Listener) dropOverdue() {
-	now, timeout := time.Now(), l.pool.config.Timeout
-	var dropped []net.Conn
-	l.mu.Lock()
-	for len(l.queue) > 0 && (len(l.queue) > maxHandshakes || now.Sub(l.queue[0].at) > timeout) {
-		dropped = append(dropped, l.queue[0].raw)
-		l.queue[0] = arrival{}
-		l.queue = l.queue[1:]
-	}
-	warn := len(dropped) > 0 && now.Sub(l.warnedAt) > timeout
-	if warn {
-		l.warnedAt = now
-	}
-	l.mu.Unlock()
-
-	for _, raw := range dropped {
-		_ = raw.Close()
-	}
-	if warn {
-		slog.Warn("sipgotrust: clients come faster than their handshakes can be done, so the oldest are dropped", "listener", l.inner.Addr())
-	}
-}
-
-// takeNewest returns nil if the queue is empty.
-func (l *Listener) takeNewest() net.Conn {
-	l.dropOverdue()
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	last := len(l.queue) - 1
-	if last < 0 {
-		return nil
-	}
-	raw := l.queue[last].raw
-	l.queue[last] = arrival{}
-	l.queue = l.queue[:last]
-	return raw
-}
-
-func (l *Listener) startHandshakes() {
-	for l.ctx.Err() == nil {
-		raw := l.takeNewest()
-		if raw == nil {
-			select {
-			case <-l.arrived:
-			case <-l.ctx.Done():
-			}
-			continue
-		}
-		if !l.pool.spawn(func() { l.serve(raw) }) {
+		case !l.pool.spawn(func() { l.serve(raw) }):
 			_ = raw.Close()
 		}
-		// We run again once all that can run has done so. That paces the handshakes by the
-		// processor itself. A silent client takes no processor time, so delays nobody.
-		runtime.Gosched()
 	}
 }
 
 func (l *Listener) serve(raw net.Conn) {
-	limitUnacknowledged(raw)
-	secure := tls.Server(raw, l.pool.config.Judge.trust.Load().server)
-	if err := l.handshake(secure); err != nil {
+	limitUnacknowledgedBelow(raw)
+	secure, err := l.handshake(raw)
+	if err != nil {
 		_ = raw.Close()
 		// A load balancer's health check connects, and leaves before any ClientHello.
 		isHealthCheck := isHangUp(err) && secure.ConnectionState().Version == 0
-		if l.ctx.Err() == nil && !isHealthCheck {
+		switch {
+		case l.ctx.Err() != nil || isHealthCheck:
+		case errors.Is(err, errNoTurn):
+			l.warnOfStorm()
+		default:
 			l.pool.refused(raw.RemoteAddr(), clientFailed(err))
 		}
 		return
@@ -193,31 +126,117 @@ func (l *Listener) serve(raw net.Conn) {
 	}
 }
 
-// handshake makes room by ending the oldest handshake, so that silent clients cannot
-// keep others out.
-func (l *Listener) handshake(secure *tls.Conn) error {
+// handshake gives a client one Timeout to get its turn, and another to finish.
+func (l *Listener) handshake(raw net.Conn) (*tls.Conn, error) {
 	ctx, end := context.WithCancelCause(l.ctx)
 	defer end(nil)
-	ctx, cancel := context.WithTimeout(ctx, l.pool.config.Timeout)
-	defer cancel()
+	defer l.enter(end)()
+	timeout := l.pool.config.Timeout
+	timer := time.AfterFunc(timeout, func() { end(context.DeadlineExceeded) })
+	defer timer.Stop()
 
+	// This is the first callback after the ClientHello, and it comes before any costly work.
+	server := l.pool.config.Judge.trust.Load().server
+	config, missedTurn := server.Clone(), false
+	config.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+		if !l.awaitTurn(ctx) {
+			missedTurn = true
+			return nil, errNoTurn
+		}
+		timer.Reset(timeout)
+		if server.GetConfigForClient != nil {
+			if chosen, err := server.GetConfigForClient(hello); chosen != nil || err != nil {
+				return chosen, err
+			}
+		}
+		return server, nil // so that the connection does not keep this handshake's state alive
+	}
+	secure := tls.Server(raw, config)
+	err := secure.HandshakeContext(ctx)
+	switch {
+	case missedTurn:
+		err = errNoTurn
+	case err != nil && ctx.Err() != nil:
+		err = context.Cause(ctx)
+	}
+	return secure, err
+}
+
+// enter makes room by ending the oldest handshake, so that silent clients cannot keep others out.
+func (l *Listener) enter(end context.CancelCauseFunc) (leave func()) {
 	l.mu.Lock()
-	entry := l.running.PushBack(end)
-	if l.running.Len() > maxHandshakes {
-		endOldest := l.running.Remove(l.running.Front()).(context.CancelCauseFunc)
+	defer l.mu.Unlock()
+	entry := l.handshakes.PushBack(end)
+	if l.handshakes.Len() > maxHandshakes {
+		endOldest := l.handshakes.Remove(l.handshakes.Front()).(context.CancelCauseFunc)
 		endOldest(errCrowdedOut)
 	}
-	l.mu.Unlock()
-
-	err := secure.HandshakeContext(ctx)
-
-	l.mu.Lock()
-	l.running.Remove(entry)
-	l.mu.Unlock()
-	if err != nil && ctx.Err() != nil {
-		return context.Cause(ctx)
+	return func() {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.handshakes.Remove(entry)
 	}
-	return err
+}
+
+// awaitTurn reports false if ctx ends first.
+func (l *Listener) awaitTurn(ctx context.Context) bool {
+	turn := make(chan struct{})
+	l.mu.Lock()
+	entry := l.queue.PushBack(turn)
+	l.mu.Unlock()
+	select {
+	case l.queued <- struct{}{}:
+	default:
+	}
+
+	select {
+	case <-turn:
+		return true
+	case <-ctx.Done():
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.queue.Remove(entry)
+		return false
+	}
+}
+
+func (l *Listener) giveTurns() {
+	for {
+		select {
+		case <-l.queued:
+		case <-l.ctx.Done():
+			return
+		}
+		for turn := l.takeNewest(); turn != nil; turn = l.takeNewest() {
+			close(turn)
+			// We run again once all that can run has done so. That paces the handshakes by the
+			// processor itself.
+			runtime.Gosched()
+		}
+	}
+}
+
+// takeNewest returns nil if the queue is empty.
+func (l *Listener) takeNewest() chan struct{} {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.queue.Len() == 0 {
+		return nil
+	}
+	return l.queue.Remove(l.queue.Back()).(chan struct{})
+}
+
+// warnOfStorm logs once in a Timeout. A report for each client would add to the load.
+func (l *Listener) warnOfStorm() {
+	l.mu.Lock()
+	isDue := time.Since(l.warnedAt) > l.pool.config.Timeout
+	if isDue {
+		l.warnedAt = time.Now()
+	}
+	l.mu.Unlock()
+	if isDue {
+		slog.Warn("sipgotrust: clients come faster than their handshakes can be done, so the oldest are dropped", "listener", l.inner.Addr())
+	}
 }
 
 // clientFailed words the error of a client's handshake.
