@@ -36,6 +36,10 @@ type BearerConfig struct {
 // the Request-URI's domain must be listed too; within a dialog, the domain that it began with. No
 // token goes on a CANCEL, or on a request that the client forwards for another.
 //
+// A 407 may come from the far end too, and a proxy passes on the credentials of a realm that is not
+// its own. If a listed proxy leads to callees whom you do not trust, have Chooser.Supports refuse
+// all realms but yours.
+//
 // A token is kept for its server, realm and scope, until it expires or is refused. It goes ahead
 // of a challenge only where one was asked for before.
 //
@@ -90,9 +94,8 @@ func (r *bearerRequester) Request(ctx context.Context, req *sip.Request) (sip.Cl
 // begin sends the first try of a request that can be challenged.
 func (r *bearerRequester) begin(ctx context.Context, req *sip.Request) (sip.ClientTransaction, error) {
 	t := r.newBearerTransaction(ctx, req)
-	binding, isKnown := r.agent.dialogs.Find(t.request)
-	beginning := login.Beginning{Known: isKnown}
-	if binding.FromCaller {
+	var beginning login.Beginning
+	if binding, _ := r.agent.dialogs.Find(t.request); binding.FromCaller {
 		beginning.Caller = binding.Domain
 	}
 

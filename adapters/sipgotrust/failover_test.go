@@ -113,7 +113,7 @@ func TestDeafConnectionIsReplaced(t *testing.T) {
 	tx := testpki.Must(client.client.TransactionRequest(t.Context(), request(sip.OPTIONS, "sips:b.test", "")))
 	ended := make(chan error, 1)
 	require.True(t, tx.OnTerminate(func(_ string, err error) { ended <- err }))
-	time.Sleep(brief)
+	time.Sleep(2 * brief)
 	tx.Terminate()
 	require.ErrorIs(t, take(t, ended), sip.ErrTransactionCanceled)
 	assert.False(t, tx.OnTerminate(func(string, error) {}) || tx.OnRetransmission(func(*sip.Response) {}))
@@ -391,7 +391,7 @@ func TestConnectionThatAnswersOthersIsNotDeaf(t *testing.T) {
 		if take(t, server.requests); answersOthers {
 			ping()
 		}
-		time.Sleep(brief)
+		time.Sleep(2 * brief)
 		tx.Terminate()
 		ping()
 		assert.Equal(t, 2, server.count(), "only the first is replaced")

@@ -74,7 +74,7 @@ func (f *finder) next(ctx context.Context) (candidate, error) {
 }
 
 func (f *finder) err() error {
-	return cmp.Or(errors.Join(f.failuresSoFar(), f.agent.check()), siptrust.ErrNoSIPServer)
+	return cmp.Or(f.agent.check(), f.failuresSoFar(), siptrust.ErrNoSIPServer)
 }
 
 func (f *finder) failuresSoFar() error {

@@ -62,7 +62,7 @@ func New(config Config) (*Bridge, error) {
 	b.handover.done = b.shutdown.begun
 
 	var err error
-	if b.ua, err = newUA(b.onMessage, config.Options); err != nil {
+	if b.ua, err = newUA(b.onMessage, b.clearTransports(), config.Options); err != nil {
 		return nil, err
 	}
 	return b, nil
@@ -93,7 +93,7 @@ var (
 // sipgo calls hooks in order, and the transaction layer adds its own once its options have
 // run. So only an option of a layer can get ahead of it. The user's options for a layer
 // replace ours, so we offer the hook to both layers.
-func newUA(hook sip.MessageHandler, options []sipgo.UserAgentOption) (*sipgo.UserAgent, error) {
+func newUA(hook sip.MessageHandler, transports sip.TransportsConfig, options []sipgo.UserAgentOption) (*sipgo.UserAgent, error) {
 	if slices.ContainsFunc(options, func(option sipgo.UserAgentOption) bool { return option == nil }) {
 		return nil, errNilOption
 	}
@@ -105,7 +105,7 @@ func newUA(hook sip.MessageHandler, options []sipgo.UserAgentOption) (*sipgo.Use
 		}
 	}
 	hooks := []sipgo.UserAgentOption{
-		sipgo.WithUserAgentTransportLayerOptions(install),
+		sipgo.WithUserAgentTransportLayerOptions(install, sip.WithTransportLayerTransports(transports)),
 		sipgo.WithUserAgentTransactionLayerOptions(func(layer *sip.TransactionLayer) { install(layer.Transport()) }),
 	}
 	refuseOwnDials := sipgo.WithUserAgenTLSConfig(&tls.Config{

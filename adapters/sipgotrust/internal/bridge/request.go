@@ -12,13 +12,28 @@ import (
 // Snapshot returns a copy of a request that shares nothing with it. sipgo's Clone will not do,
 // because it sets a transport and a destination that the caller never chose.
 func Snapshot(req *sip.Request) *sip.Request {
-	snapshot := copyWith(req, sip.HeaderClone)
+	snapshot := copyWith(req, cloneHeader)
 	snapshot.SetBody(slices.Clone(req.Body()))
 	snapshot.SetTransport(req.MessageData.Transport())
 	snapshot.SetDestination(req.MessageData.Destination())
 	snapshot.SetSource(req.MessageData.Source())
 	snapshot.Laddr = req.Laddr
 	return snapshot
+}
+
+// cloneHeader mends sipgo's HeaderClone, which returns these four as they are.
+func cloneHeader(header sip.Header) sip.Header {
+	switch h := header.(type) {
+	case *sip.CallIDHeader:
+		return new(*h)
+	case *sip.MaxForwardsHeader:
+		return new(*h)
+	case *sip.ExpiresHeader:
+		return new(*h)
+	case *sip.ContentTypeHeader:
+		return new(*h)
+	}
+	return sip.HeaderClone(header)
 }
 
 // Wire returns the request for one attempt. It has a top Via of its own, and shares the other

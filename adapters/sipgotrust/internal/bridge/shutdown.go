@@ -73,10 +73,18 @@ func (b *Bridge) Close() {
 	time.Sleep(min(dispatchTime, dispatchTime-sinceRequest))
 
 	// The connections go first. To end a transaction waits for its write, which may be stuck.
-	_ = b.ua.TransportLayer().Close() // its errors are of connections that were closed already
+	// The secure pools are not emptied yet: package conns has closed our connections there, and
+	// sipgo's WSS has no dialer that could refuse.
+	for _, transport := range []siptrust.Transport{siptrust.UDP, siptrust.TCP, siptrust.WS} {
+		_ = b.pool(transport).Clear() // its errors are of connections that were closed already
+	}
 	standIn := &closedEntry{transactions: b.ua.TransactionLayer()}
 	for _, key := range b.shutdown.sources.Keys() {
-		b.pool(key.transport).Add(key.source, standIn)
+		pool := b.pool(key.transport)
+		if displaced := pool.Get(key.source); displaced != nil {
+			go displaced.Close() //nolint:errcheck // it may be from a listener that is not ours, and be slow to close
+		}
+		pool.Add(key.source, standIn)
 	}
 
 	// A connection that another has displaced from the pool is still open, and may be stuck.
@@ -89,8 +97,12 @@ func (b *Bridge) Close() {
 	case <-swept:
 	case <-time.After(sweepTime):
 	}
-	// A request may have had its connection before the pools emptied, and no transaction yet.
-	time.AfterFunc(sweepTime, b.ua.TransactionLayer().Close)
+	// A request may have had its connection before all this, and no transaction yet.
+	time.AfterFunc(sweepTime, func() {
+		_ = b.pool(siptrust.TLS).Clear()
+		_ = b.pool(siptrust.WSS).Clear()
+		b.ua.TransactionLayer().Close()
+	})
 }
 
 // A closedEntry stands in the emptied pools for the requests that are later still. It keeps

@@ -23,7 +23,7 @@ func (p *Pool) ServerConfig(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 			p.refused(hello.Conn.RemoteAddr(), clientFailed(err))
 			return err
 		}
-		limitUnacknowledged(hello.Conn)
+		limitUnacknowledgedBelow(hello.Conn)
 		c := p.newConn(hello.Conn, nil, state.PeerCertificates)
 		err := p.admit(c)
 		if err != nil && !c.verdict.Load().refused { // such a verdict has been reported

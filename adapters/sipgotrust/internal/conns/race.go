@@ -135,7 +135,7 @@ func (r *race) dialOne(ctx context.Context, target siptrust.Target) dial {
 }
 
 func (r *race) handshake(ctx context.Context, raw net.Conn, target siptrust.Target, domain string) (*Conn, error) {
-	limitUnacknowledged(raw)
+	limitUnacknowledgedBelow(raw)
 	target.Domain = domain
 	config, offer, err := r.trust.clientConfig(domain, r.Certificate)
 	if err != nil {

@@ -28,11 +28,16 @@ func DialTCP(ctx context.Context, local, remote netip.AddrPort) (net.Conn, error
 	return dialer.DialContext(ctx, "tcp", remote.String())
 }
 
-// limitUnacknowledged does nothing if no socket can be found below the connection.
-func limitUnacknowledged(conn net.Conn) {
+// LimitUnacknowledged makes Linux end a TCP connection whose data has gone unacknowledged for 32 seconds.
+func LimitUnacknowledged(socket syscall.RawConn) { setUserTimeout(socket, maxUnacknowledged) }
+
+// limitUnacknowledgedBelow does nothing if no socket can be found below the connection.
+func limitUnacknowledgedBelow(conn net.Conn) {
 	for range MaxWrappers {
 		if socket, ok := conn.(syscall.Conn); ok {
-			setUserTimeout(socket, maxUnacknowledged)
+			if raw, err := socket.SyscallConn(); err == nil {
+				LimitUnacknowledged(raw)
+			}
 			return
 		}
 		conn = Unwrap(conn)

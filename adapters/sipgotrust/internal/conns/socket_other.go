@@ -8,4 +8,4 @@ import (
 )
 
 // setUserTimeout leaves the system's limit in place: only Linux has TCP_USER_TIMEOUT.
-func setUserTimeout(syscall.Conn, time.Duration) {}
+func setUserTimeout(syscall.RawConn, time.Duration) {}

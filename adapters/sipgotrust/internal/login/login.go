@@ -71,7 +71,7 @@ func readDomains(listed []string) ([]string, error) {
 	}
 	// AllowDomains refuses what looks like more than one domain, or like one user.
 	if _, err := siptrust.AllowDomains(listed...); err != nil {
-		return nil, fmt.Errorf("BearerConfig.Domains: %w", err)
+		return nil, fmt.Errorf("%w: BearerConfig.Domains: %w", siptrust.ErrConfig, err)
 	}
 	domains := make([]string, len(listed))
 	for i, text := range listed {
@@ -109,10 +109,7 @@ func IsForwarded(req *sip.Request) bool { return route.Vias(req) > 1 }
 
 // A Beginning is what the caller knows of a dialog that this Client has not begun.
 type Beginning struct {
-	// Known says that the dialog is in the Agent's table.
-	Known bool
-
-	// Caller is the domain that has called us, if it did so through no proxy.
+	// Caller is the domain that has called us, if it has proved that, and came through no proxy.
 	Caller string
 }
 
@@ -145,9 +142,7 @@ func (c *Client) farDomain(req *sip.Request, beginning Beginning) string {
 		if domain, weBegan := c.calls.beganWith(req); weBegan {
 			return domain
 		}
-		if beginning.Known {
-			return beginning.Caller
-		}
+		return beginning.Caller
 	}
 	return route.DomainOf(&req.Recipient)
 }

@@ -76,7 +76,7 @@ func (s *Search) choose(now time.Time, servers iter.Seq2[Server, error], withRes
 		if c == nil {
 			continue
 		}
-		if i := slices.IndexFunc(c.Targets, s.isChallenger); i >= 0 && c.condition != resting {
+		if i := slices.IndexFunc(c.Targets, s.isChallenger); i >= 0 { // even if it rests, since it has just answered
 			return Choice{Targets: c.Targets[i : i+1], DualStack: c.DualStack}, nil
 		}
 		switch {
