@@ -1,0 +1,133 @@
+package sipgotrust_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/emiago/sipgo/sip"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
+)
+
+// A givenUp is a call that the backup has taken, after the first server was silent.
+type givenUp struct {
+	slow   *stage
+	invite cue                // as the slow server has it
+	forks  chan *sip.Response // what reaches the caller after the backup's 200
+}
+
+func giveUpACall(t *testing.T, transport string) givenUp {
+	t.Helper()
+	g, backup := givenUp{slow: stageOfB(t, transport), forks: make(chan *sip.Response, 10)}, stageOfB(t, transport)
+	req := request(sip.INVITE, "sip:bob@b.test", transport)
+	req.AppendHeader(sip.NewHeader("Authorization", "Bearer for-bob"))
+	req.AppendHeader(sip.NewHeader("Proxy-Authorization", "Bearer for-the-proxy"))
+	tx := testpki.Must(clientOf(t, transport, steady, g.slow.port(), backup.port()).client.TransactionRequest(t.Context(), req))
+	require.True(t, tx.OnRetransmission(func(res *sip.Response) { g.forks <- res }))
+	g.invite = take(t, g.slow.requests)
+	take(t, backup.requests).reply(200)
+	require.Equal(t, 200, take(t, tx.Responses()).StatusCode)
+	return g
+}
+
+// requireEnded takes the ACK and the BYE of one 200.
+func (g givenUp) requireEnded(t *testing.T, res *sip.Response) {
+	t.Helper()
+	for _, method := range of(sip.ACK, sip.BYE) {
+		got := take(t, g.slow.requests)
+		require.Equal(t, method, got.Method)
+		assert.Equal(t, res.To().Value(), got.To().Value())
+		assert.Equal(t, res.Contact().Address.String(), got.Recipient.String())
+		for _, name := range of("Authorization", "Proxy-Authorization") {
+			require.NotNil(t, got.GetHeader(name), "the %s's %s", method, name)
+			assert.Equal(t, g.invite.GetHeader(name).Value(), got.GetHeader(name).Value())
+		}
+		if method == sip.BYE {
+			got.reply(200)
+		}
+	}
+}
+
+func TestEachLateForkIsEnded(t *testing.T) {
+	overEach(t, of("TLS", "WSS", "TCP"), func(t *testing.T, transport string) {
+		g := giveUpACall(t, transport)
+		for _, contact := range of("sip:desk.invalid", "sip:mobile.invalid") {
+			g.requireEnded(t, g.invite.reply(200, contactHeader(contact)))
+		}
+		assert.Empty(t, g.forks)
+	})
+}
+
+func TestLateForksThatComeTogetherAreEnded(t *testing.T) {
+	t.Parallel()
+	g := giveUpACall(t, "TLS")
+	var want, got []string
+	for _, contact := range of("sip:desk.invalid", "sip:mobile.invalid", "sip:home.invalid") {
+		to := g.invite.reply(200, contactHeader(contact)).To().Value()
+		want = append(want, "ACK "+to, "BYE "+to)
+	}
+	for range want { // no BYE is answered, and none may wait for another
+		req := take(t, g.slow.requests)
+		got = append(got, req.Method.String()+" "+req.To().Value())
+	}
+	assert.ElementsMatch(t, want, got)
+	assert.Empty(t, g.forks)
+}
+
+func TestRepeatedLate200GetsAnotherACKAndNoOtherBYE(t *testing.T) {
+	t.Parallel()
+	g := giveUpACall(t, "TLS")
+	res := g.invite.reply(200, contactHeader("sip:desk.invalid"))
+	g.requireEnded(t, res)
+	g.invite.actor.write(res.String())
+	assert.Equal(t, sip.ACK, take(t, g.slow.requests).Method)
+	time.Sleep(lull)
+	assert.Empty(t, g.slow.requests)
+}
+
+func TestLate200ThatCrossesOurCANCELIsEnded(t *testing.T) {
+	t.Parallel()
+	g := giveUpACall(t, "TLS")
+	g.invite.reply(180)
+	cancel := take(t, g.slow.requests)
+	require.Equal(t, sip.CANCEL, cancel.Method)
+	assert.Nil(t, cancel.GetHeader("Authorization"), "a CANCEL cannot be challenged")
+	cancel.reply(200)
+	g.requireEnded(t, g.invite.reply(200, contactHeader("sip:desk.invalid")))
+	assert.Empty(t, g.forks)
+}
+
+func TestAnswerWhileTheBackupIsDialledStands(t *testing.T) {
+	t.Parallel()
+	for _, tt := range []struct {
+		name   string
+		method sip.RequestMethod
+		first  int
+	}{
+		{"a call's 200", sip.INVITE, 200},
+		{"a call's 180", sip.INVITE, 180},
+		{"a MESSAGE's 200", sip.MESSAGE, 200},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			t.Parallel()
+			slow, backup := stageOfB(t, "TLS"), stageOfB(t, "TLS")
+			backup.shut()
+			outcome := clientOf(t, "TLS", steady, slow.port(), backup.port()).later(t, request(tt.method, "sips:bob@b.test", ""))
+			asked := take(t, slow.requests)
+			take(t, backup.waiting)
+			asked.reply(tt.first, contactHeader("sip:desk.invalid"))
+			asked.actor.ask(t, script{method: sip.OPTIONS})
+
+			backup.open()
+			time.Sleep(lull)
+			require.Empty(t, backup.requests)
+			if tt.first != 200 {
+				asked.reply(200, contactHeader("sip:desk.invalid"))
+			}
+			assert.Equal(t, "200", take(t, outcome))
+			assert.Empty(t, slow.requests, "the call is neither cancelled nor hung up")
+		})
+	}
+}
