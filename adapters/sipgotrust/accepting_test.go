@@ -92,6 +92,15 @@ func TestSilentClientsDelayNobody(t *testing.T) {
 	assert.Equal(t, "200", take(t, outcome))
 }
 
+func TestClientThatNeverUpgradesDelaysNobody(t *testing.T) {
+	t.Parallel()
+	server := newNode(t, certFor("b.test"), endless).serve("WSS")
+	for range 5 {
+		dialActor(t, server.port(), "TLS", nil)
+	}
+	require.NoError(t, clientOf(t, "WSS", endless, server.port()).ping(t, "WSS"))
+}
+
 // It does not run in parallel, since it counts all that the process allocates.
 func TestPhonesAtOneAddressCostTheSameEach(t *testing.T) {
 	const phones, sample = 1000, 50

@@ -27,21 +27,26 @@ func ownNonceOnly(status int, nonce string) sipgo.RequestHandler {
 	}
 }
 
+// digestRounds is so many that chance alone passes once in 100,000 runs, at best.
+const digestRounds = 40
+
+func registerByDigest(t *testing.T, client *node, transport string) {
+	t.Helper()
+	req := request(sip.REGISTER, "sip:b.test", transport)
+	res := testpki.Must(client.client.Do(bounded(t), req))
+	res, err := client.client.DoDigestAuth(bounded(t), req, res, sipgo.DigestAuth{Username: "a", Password: "b"})
+	require.NoError(t, err)
+	require.Equal(t, 200, res.StatusCode)
+}
+
 func TestDigestOnBalancedServers(t *testing.T) {
-	const rounds = 40 // so that chance passes once in 100,000 runs, at best
 	overEach(t, of("TLS", "WSS", "TCP", "UDP"), func(t *testing.T, transport string) {
 		for _, tt := range []struct {
 			name   string
 			status int
 			send   func(*testing.T, *node)
 		}{
-			{"registrations", 401, func(t *testing.T, client *node) {
-				req := request(sip.REGISTER, "sip:b.test", transport)
-				res := testpki.Must(client.client.Do(bounded(t), req))
-				res, err := client.client.DoDigestAuth(bounded(t), req, res, sipgo.DigestAuth{Username: "a", Password: "b"})
-				require.NoError(t, err)
-				require.Equal(t, 200, res.StatusCode)
-			}},
+			{"registrations", 401, func(t *testing.T, client *node) { registerByDigest(t, client, transport) }},
 			{"calls", 407, func(t *testing.T, client *node) {
 				call := newParty(client, "sip:alice.invalid").invite(t, request(sip.INVITE, "sip:bob@b.test", transport))
 				require.NoError(t, call.WaitAnswer(bounded(t), sipgo.AnswerOptions{Username: "a", Password: "b"}))
@@ -51,7 +56,7 @@ func TestDigestOnBalancedServers(t *testing.T) {
 				one := newNode(t, certFor("b.test")).handle(ownNonceOnly(tt.status, "one"))
 				two := newNode(t, certFor("b.test")).handle(ownNonceOnly(tt.status, "two"))
 				client := newNode(t, nil, newDirectory().balanced("b.test", transport, one.listen(t, transport), two.listen(t, transport)).use)
-				for range rounds {
+				for range digestRounds {
 					tt.send(t, client)
 				}
 				assert.NotEmpty(t, one.arrivals, "the calls are shared out")
@@ -106,4 +111,19 @@ func TestChallengerIsOnlyTriedFirst(t *testing.T) {
 		first := firstCue(t, s.better.requests, s.challenger.requests)
 		assert.Equal(t, s.better.Addr().String(), first.actor.conn.LocalAddr().String())
 	})
+}
+
+// Both servers have asked for a long rest, and have recovered before it is over.
+func TestChallengerIsTriedFirstThoughItRests(t *testing.T) {
+	t.Parallel()
+	busy := answering(503, sip.NewHeader("Retry-After", "300"))
+	one, two := newNode(t, certFor("b.test")).serve("TLS").handle(busy), newNode(t, certFor("b.test")).serve("TLS").handle(busy)
+	client := newNode(t, nil, newDirectory().balanced("b.test", "TLS", one.port(), two.port()).use)
+	require.Equal(t, "503", take(t, client.later(t, options("TLS"))))
+
+	one.handle(ownNonceOnly(401, "one"))
+	two.handle(ownNonceOnly(401, "two"))
+	for range digestRounds {
+		registerByDigest(t, client, "TLS")
+	}
 }

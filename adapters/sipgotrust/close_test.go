@@ -11,8 +11,6 @@ import (
 	"github.com/emiago/sipgo/sip"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
-
-	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 // overflow is more than the buffers of two sockets hold.
@@ -107,19 +105,6 @@ func (c heldConn) Read(p []byte) (int, error) {
 	return c.buffered.Read(p)
 }
 
-type heldPacketConn struct {
-	net.PacketConn
-	gate *gate
-}
-
-func (c heldPacketConn) ReadFrom(p []byte) (int, net.Addr, error) {
-	n, from, err := c.PacketConn.ReadFrom(p)
-	if err == nil {
-		c.gate.pass()
-	}
-	return n, from, err
-}
-
 // countWaiting makes a node's handlers wait for the end of their transactions, and counts those that do.
 func countWaiting(t *testing.T, n *node) *atomic.Int64 {
 	waiting := new(atomic.Int64)
@@ -139,10 +124,7 @@ func TestRequestThatIsReadJustBeforeClose(t *testing.T) {
 		server, via, held := newNode(t, certFor("b.test")), newSink(t), newGate(t)
 		port := server.port()
 		if transport == "UDP" {
-			socket := testpki.Must(net.ListenPacket("udp", "127.0.0.1:0"))
-			t.Cleanup(func() { _ = socket.Close() })
-			port = socket.LocalAddr().(*net.UDPAddr).AddrPort().Port()
-			go func() { _ = server.server.ServeUDP(heldPacketConn{socket, held}) }()
+			port = server.serveHeldUDP(t, held)
 		} else {
 			server.listenOn(transport, server.line, func(conn net.Conn) net.Conn { return heldConn{conn, bufio.NewReader(conn), held} })
 		}
@@ -201,5 +183,32 @@ func TestNoBackupIsDialledAfterClose(t *testing.T) {
 		assert.NotContains(t, take(t, outcome), "deadline")
 		time.Sleep(lull)
 		assert.Equal(t, of(1, 0), of(silent.count(), backup.count()))
+	})
+}
+
+func TestHandlerMayClose(t *testing.T) {
+	overEach(t, streams, func(t *testing.T, transport string) {
+		server, closed := newNode(t, certFor("b.test")), make(chan error, 1)
+		server.handle(func(_ *sip.Request, tx sip.ServerTransaction) {
+			err := server.Close()
+			<-tx.Done()
+			closed <- err
+		})
+		phone := dialActor(t, server.listen(t, transport), transport, nil)
+		phone.send(script{method: sip.MESSAGE})
+		require.NoError(t, take(t, closed))
+		take(t, phone.ended)
+	})
+}
+
+func TestCloseEndsARequestWhoseDialHangs(t *testing.T) {
+	overEach(t, of("TLS", "WSS", "WS"), func(t *testing.T, transport string) {
+		server := stageOfB(t, transport)
+		server.shut()
+		client := clientOf(t, transport, endless, server.port())
+		sent := inBackground(func() error { return client.within(t, time.Hour, options(transport)) })
+		take(t, server.waiting)
+		require.NoError(t, take(t, inBackground(client.Close)))
+		require.ErrorIs(t, take(t, sent), net.ErrClosed)
 	})
 }

@@ -180,6 +180,18 @@ func TestPhoneRegistersAgainFromOnClosed(t *testing.T) {
 	})
 }
 
+func TestOnClosedMayClose(t *testing.T) {
+	t.Parallel()
+	server, self, closed := newNode(t, certFor("b.test")).serve("TLS"), make(chan *node, 1), make(chan error, 1)
+	phone := newNode(t, nil, func(c *sipgotrust.Config) {
+		c.OnClosed = func(sipgotrust.Connection, error) { closed <- (<-self).Close() }
+	}).knowing("TLS", server)
+	self <- phone
+	require.NoError(t, phone.ping(t, "TLS"))
+	server.cut()
+	require.NoError(t, take(t, closed))
+}
+
 func TestOnClosedSaysWhyUpdateClosedAConnection(t *testing.T) {
 	t.Parallel()
 	ends, server := make(endings, 10), newNode(t, certFor("b.test")).serve("TLS")

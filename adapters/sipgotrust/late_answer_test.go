@@ -99,6 +99,35 @@ func TestLate200ThatCrossesOurCANCELIsEnded(t *testing.T) {
 	assert.Empty(t, g.forks)
 }
 
+func TestLate200OverUDPIsEnded(t *testing.T) {
+	t.Parallel()
+	slow, backup, held := newNode(t, nil), newNode(t, nil).handle(answering(486)), newGate(t)
+	held.shut()
+	client := clientOf(t, "UDP", steady, slow.serveHeldUDP(t, held), backup.serveUDP(t))
+	assert.Equal(t, "486", take(t, client.later(t, request(sip.INVITE, "sip:bob@b.test", "UDP"))))
+	held.open()
+	// sipgo runs each handler in a goroutine of its own, so their order is open.
+	got := of(take(t, slow.arrivals).Method, take(t, slow.arrivals).Method, take(t, slow.arrivals).Method)
+	assert.ElementsMatch(t, of(sip.INVITE, sip.ACK, sip.BYE), got)
+}
+
+// A server whose connection was cut sends its response on a new one (RFC 3261, Section 18.2.2).
+func TestLate200OnANewConnectionIsEnded(t *testing.T) {
+	t.Parallel()
+	slow, backup := stageOfB(t, "TLS"), newNode(t, certFor("b.test")).serve("TLS").handle(answering(486))
+	client := newNode(t, certFor("b.test")).serve("TLS").knowing("TLS", slow, backup)
+	outcome := client.later(t, request(sip.INVITE, "sips:bob@b.test", ""))
+	invite := take(t, slow.requests)
+	slow.cut()
+	require.Equal(t, "486", take(t, outcome))
+
+	back := dialActor(t, client.port(), "TLS", certFor("b.test"))
+	back.write(invite.response(200, contactHeader("sip:desk.invalid")).String())
+	for _, method := range of(sip.ACK, sip.BYE) {
+		assert.Equal(t, method, firstCue(t, slow.requests, back.requests).Method)
+	}
+}
+
 func TestAnswerWhileTheBackupIsDialledStands(t *testing.T) {
 	t.Parallel()
 	for _, tt := range []struct {

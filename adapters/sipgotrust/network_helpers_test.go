@@ -300,6 +300,27 @@ func (g *gate) pass() {
 	}
 }
 
+// A heldPacketConn stops at a gate between reading a datagram and handing it to sipgo.
+type heldPacketConn struct {
+	net.PacketConn
+	gate *gate
+}
+
+func (c heldPacketConn) ReadFrom(p []byte) (int, net.Addr, error) {
+	n, from, err := c.PacketConn.ReadFrom(p)
+	if err == nil {
+		c.gate.pass()
+	}
+	return n, from, err
+}
+
+func (n *node) serveHeldUDP(t *testing.T, held *gate) uint16 {
+	socket := testpki.Must(net.ListenPacket("udp", "127.0.0.1:0"))
+	t.Cleanup(func() { _ = socket.Close() })
+	go func() { _ = n.server.ServeUDP(heldPacketConn{socket, held}) }()
+	return netip.MustParseAddrPort(socket.LocalAddr().String()).Port()
+}
+
 // A cable carries TCP connections to a port, and can fail without closing them.
 type cable struct {
 	*line

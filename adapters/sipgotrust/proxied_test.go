@@ -131,50 +131,75 @@ func TestReinvitesFromBothEndsAreNoSpiral(t *testing.T) {
 	})
 }
 
-func TestSpiralThroughAClearApplicationServer(t *testing.T) {
-	t.Parallel()
-	for _, tt := range []struct {
-		name                       string
-		reinvites, theCallerEndsIt bool
-	}{
-		{"the caller hangs up", false, true},
-		{"the callee hangs up", false, false},
-		{"the caller hangs up after re-INVITEs", true, true},
-		{"the callee hangs up after re-INVITEs", true, false},
-	} {
-		t.Run(tt.name, func(t *testing.T) {
-			proxy, application, trunk := newRouter(t, "TLS", "TCP"), newRouter(t, "TCP"), calleeOn(t, "TLS")
-			proxy.forward(t, func(req *sip.Request) (string, uint16) {
-				if req.Transport() == "TLS" {
-					return "TCP", application.port()
-				}
-				return "TLS", trunk.port()
-			})
-			application.forward(t, func(*sip.Request) (string, uint16) { return "TCP", proxy.ports["TCP"] })
-			alice := newParty(newNode(t, nil).knowing("TLS", proxy), "sip:alice.invalid;transport=tls")
-			calling := confirm(t, alice.invite(t, request(sip.INVITE, "sip:bob@b.test", "TLS")))
-			called := take(t, trunk.answered)
-			trunk.await(t, sip.ACK)
+// A spiral is a call that goes from alice through a proxy, an application server and the
+// proxy again, to a trunk.
+type spiral struct {
+	alice, trunk *party
+	application  router
+	calling      *sipgo.DialogClientSession
+	called       *sipgo.DialogServerSession
+}
 
-			want := of(sip.INVITE, sip.ACK)
-			if tt.reinvites {
-				reinvite(t, calling, trunk)
-				reinvite(t, called, alice)
-				want = slices.Repeat(want, 3)
-			}
-			if tt.theCallerEndsIt {
-				require.NoError(t, calling.Bye(bounded(t)))
-				trunk.await(t, sip.BYE)
-			} else {
-				require.NoError(t, called.Bye(bounded(t)))
-				alice.await(t, sip.BYE)
-			}
-			var passed []sip.RequestMethod
-			for len(application.arrivals) > 0 {
-				passed = append(passed, take(t, application.arrivals).Method)
-			}
-			assert.Equal(t, append(want, sip.BYE), passed)
-		})
+// partyAt returns a party whose Contact leads to it only in the clear. On TLS, only its connection does.
+func partyAt(t *testing.T, transport string, n *node) *party {
+	host := loopbackAt(n.listen(t, transport))
+	if overTLS(transport) {
+		host = "party.invalid"
+	}
+	return newParty(n, "sip:"+host+";transport="+strings.ToLower(transport))
+}
+
+func newSpiral(t *testing.T, fromCaller, toApplication, toTrunk string) spiral {
+	t.Helper()
+	proxy := newRouter(t, "TLS", "TCP")
+	s := spiral{application: newRouter(t, toApplication), trunk: partyAt(t, toTrunk, newNode(t, certFor("b.test")))}
+	s.alice = partyAt(t, fromCaller, newNode(t, nil, newDirectory().ranked("b.test", fromCaller, proxy.ports[fromCaller]).use))
+	proxy.forward(t, func(req *sip.Request) (string, uint16) {
+		if len(req.GetHeaders("Via")) == 1 {
+			return toApplication, s.application.port()
+		}
+		return toTrunk, s.trunk.port()
+	})
+	s.application.forward(t, func(*sip.Request) (string, uint16) { return toApplication, proxy.ports[toApplication] })
+
+	s.calling = confirm(t, s.alice.invite(t, request(sip.INVITE, "sip:bob@b.test", fromCaller)))
+	s.called = take(t, s.trunk.answered)
+	s.trunk.await(t, sip.ACK)
+	return s
+}
+
+func TestSpiralFollowsItsRoute(t *testing.T) {
+	t.Parallel()
+	for _, tt := range []struct{ name, fromCaller, toApplication, toTrunk string }{
+		{"the application server is in the clear", "TLS", "TCP", "TLS"},
+		{"the caller is in the clear", "TCP", "TLS", "TLS"},
+		{"the trunk is in the clear", "TLS", "TLS", "TCP"},
+		{"only the caller has TLS", "TLS", "TCP", "TCP"},
+		{"only the application server has TLS", "TCP", "TLS", "TCP"},
+		{"only the trunk has TLS", "TCP", "TCP", "TLS"},
+		{"all have TLS", "TLS", "TLS", "TLS"},
+	} {
+		for _, hangsUp := range of("the caller", "the callee") {
+			t.Run(tt.name+", and "+hangsUp+" hangs up", func(t *testing.T) {
+				t.Parallel()
+				s := newSpiral(t, tt.fromCaller, tt.toApplication, tt.toTrunk)
+				reinvite(t, s.calling, s.trunk)
+				reinvite(t, s.called, s.alice)
+				if hangsUp == "the caller" {
+					require.NoError(t, s.calling.Bye(bounded(t)))
+					s.trunk.await(t, sip.BYE)
+				} else {
+					require.NoError(t, s.called.Bye(bounded(t)))
+					s.alice.await(t, sip.BYE)
+				}
+
+				var passed []sip.RequestMethod
+				for len(s.application.arrivals) > 0 {
+					passed = append(passed, take(t, s.application.arrivals).Method)
+				}
+				assert.Equal(t, of(sip.INVITE, sip.ACK, sip.INVITE, sip.ACK, sip.INVITE, sip.ACK, sip.BYE), passed)
+			})
+		}
 	}
 }
 
@@ -215,6 +240,18 @@ func TestProxyThatDidNotRecordRouteIsLeftOut(t *testing.T) {
 			})
 		}
 	})
+}
+
+func TestContactInTheClearDoesNotTakeADialogOffTLS(t *testing.T) {
+	t.Parallel()
+	contact := newSink(t)
+	bob := calleeOn(t, "TLS", newDirectory().ranked("a.test", "TCP", contact.port()).use)
+	proxy := dialActor(t, bob.port(), "TLS", certFor("proxy.test"))
+	_, called := proxy.call(t, bob, script{headers: of(callersVia, "Contact: <sip:alice@a.test;transport=tcp>")})
+	ended := hangUp(t, called)
+	take(t, proxy.requests).reply(200)
+	require.NoError(t, take(t, ended))
+	assert.Zero(t, contact.count())
 }
 
 func TestRestingContactIsNotTriedBeforeTheProxy(t *testing.T) {

@@ -10,6 +10,8 @@ import (
 	"github.com/emiago/sipgo/sip"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/siptrust/siptrust/adapters/sipgotrust"
 )
 
 // onOnePort binds the same port at each address. It skips the test where one cannot be had.
@@ -138,16 +140,27 @@ func TestRaceIsWonOnlyByAServerThatVerifies(t *testing.T) {
 func TestDeadTargetCostsOneTimeoutHoweverManyAddressesItHas(t *testing.T) {
 	t.Parallel()
 	dns, backup := newDirectory().host("backup.test", "127.0.0.1"), newNode(t, certFor("b.test")).serve("TLS")
-	lines := multihome(t, dns, "TLS", moreLoopbacks(12)...)
+	// A Timeout for each address would outlast the test's patience.
+	lines := multihome(t, dns, "TLS", moreLoopbacks(int(patience/steadyTimeout)+1)...)
 	deadDials := blackHole(lines...)
 	dns.records("b.test", "TLS", &net.SRV{Target: "multi.test.", Port: lines[0].port()}, &net.SRV{Target: "backup.test.", Port: backup.port(), Priority: 1})
 	client := newNode(t, nil, steady, dns.use)
 
 	require.NoError(t, client.ping(t, "TLS"))
 	dials := deadDials()
-	assert.Less(t, dials, len(lines), "a Timeout has room for four dials, 250 ms apart")
 	require.NoError(t, client.ping(t, "TLS"))
 	assert.Equal(t, dials, deadDials(), "the whole target rests")
+}
+
+// At 250 ms apart, the last dial would not start within the Timeout.
+func TestLastOfManyAddressesGetsItsTurn(t *testing.T) {
+	t.Parallel()
+	dns, server := newDirectory(), newNode(t, certFor("b.test"))
+	lines := multihome(t, dns, "TLS", moreLoopbacks(12)...)
+	blackHole(lines[:11]...)
+	server.listenOn("TLS", lines[11], nil)
+	client := newNode(t, nil, dns.use, func(c *sipgotrust.Config) { c.Timeout = 2 * time.Second })
+	require.NoError(t, client.ping(t, "TLS"))
 }
 
 func TestTargetsAreNotRaced(t *testing.T) {

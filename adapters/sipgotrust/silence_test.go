@@ -30,16 +30,24 @@ func keepAsking(t *testing.T, n *node, transport string, deadline time.Duration)
 }
 
 func TestImpatientCallersGetOffABlackHoledTrunk(t *testing.T) {
-	eachTransport(t, func(t *testing.T, transport string) {
-		trunk, backup := newNode(t, certFor("b.test")).serve(transport), newNode(t, certFor("b.test")).serve(transport)
-		path := newCable(t, trunk.port())
-		client := clientOf(t, transport, steady, path.port(), backup.port())
-		require.NoError(t, client.ping(t, transport))
+	overEach(t, streams, func(t *testing.T, transport string) {
+		trunk, backup := newNode(t, certFor("b.test")), newNode(t, certFor("b.test"))
+		path := newCable(t, trunk.listen(t, transport))
+		client := clientOf(t, transport, steady, path.port(), backup.listen(t, transport))
+		require.NoError(t, client.within(t, patience, options(transport)))
 		path.loseAll()
 
 		keepAsking(t, client, transport, steadyTimeout/4)
 		assert.NotEmpty(t, backup.arrivals)
 		assert.Equal(t, 1, path.count(), "the trunk rests, so no caller has waited for a new dial")
+	})
+}
+
+func TestImpatientCallersGetPastADialThatHangs(t *testing.T) {
+	overEach(t, of("TLS", "WSS", "WS"), func(t *testing.T, transport string) {
+		dead, backup := newSink(t), newNode(t, certFor("b.test"))
+		keepAsking(t, clientOf(t, transport, steady, dead.port(), backup.listen(t, transport)), transport, steadyTimeout/4)
+		assert.NotEmpty(t, backup.arrivals)
 	})
 }
 
@@ -180,16 +188,30 @@ func TestSlowCallStaysOnAConnectionThatPongs(t *testing.T) {
 	})
 }
 
-// sendInfo sends a request within a call to the Contact that it is given, in the background.
-func sendInfo(t *testing.T, c quietCall, contact string) <-chan error {
+func TestLate200ToAReinviteDoesNotEndItsCall(t *testing.T) {
+	eachQuietCall(t, true, func(t *testing.T, c quietCall) {
+		sent := sendWithin(t, c, sip.INVITE, "sips:"+c.contact.Addr().String())
+		take(t, c.contact.requests).reply(200)
+		require.NoError(t, take(t, sent))
+
+		take(t, c.far.requests).reply(200)
+		assert.Equal(t, sip.ACK, take(t, c.far.requests).Method)
+		time.Sleep(lull)
+		assert.Empty(t, c.far.requests)
+		assert.Empty(t, c.contact.requests)
+	})
+}
+
+// sendWithin sends a request within a call to the Contact that it is given, in the background.
+func sendWithin(t *testing.T, c quietCall, method sip.RequestMethod, contact string) <-chan error {
 	ctx := bounded(t)
-	return inBackground(func() error { return errorOf(c.ours.Do(ctx, request(sip.INFO, contact, ""))) })
+	return inBackground(func() error { return errorOf(c.ours.Do(ctx, request(method, contact, ""))) })
 }
 
 func TestUnresponsiveConnectionGetsNoMoreOfItsDialog(t *testing.T) {
 	eachQuietCall(t, true, func(t *testing.T, c quietCall) {
 		for range 2 {
-			sent := sendInfo(t, c, "sips:"+c.contact.Addr().String())
+			sent := sendWithin(t, c, sip.INFO, "sips:"+c.contact.Addr().String())
 			take(t, c.contact.requests).reply(200)
 			require.NoError(t, take(t, sent))
 		}
@@ -199,7 +221,7 @@ func TestUnresponsiveConnectionGetsNoMoreOfItsDialog(t *testing.T) {
 
 func TestUnresponsiveConnectionIsADialogsLastResort(t *testing.T) {
 	eachQuietCall(t, false, func(t *testing.T, c quietCall) {
-		first := sendInfo(t, c, "sips:far.invalid")
+		first := sendWithin(t, c, sip.INFO, "sips:far.invalid")
 		info := take(t, c.far.requests)
 		time.Sleep(2 * steadyTimeout)
 
@@ -269,4 +291,18 @@ func TestUnresponsiveConnectionAfterItsLastTransaction(t *testing.T) {
 			assert.Equal(t, 1, server.count())
 		})
 	}
+}
+
+// A ping or a pong can share a read with the message beside it.
+func TestKeepAliveBytesBesideAMessage(t *testing.T) {
+	t.Parallel()
+	server := stageOfB(t, "TLS")
+	client := clientOf(t, "TLS", endless, server.port())
+	for _, around := range [][2]string{{"\r\n", ""}, {"", "\r\n"}, {"\r\n\r\n", ""}, {"", "\r\n\r\n"}, {"", ""}} {
+		outcome := client.later(t, options("TLS"))
+		asked := take(t, server.requests)
+		asked.actor.write(around[0] + asked.response(200).String() + around[1])
+		assert.Equal(t, "200", take(t, outcome), "%q", around)
+	}
+	assert.Equal(t, 1, server.count())
 }
