@@ -45,11 +45,11 @@ func TestCloseReturnsWhileAPeerDoesNotRead(t *testing.T) {
 		for name, write := range map[string]func(*testing.T, cabled) (*node, <-chan error){
 			"a request": func(t *testing.T, c cabled) (*node, <-chan error) {
 				c.cable.shut()
-				return c.client, inBackground(func() error { return c.client.within(t, time.Hour, overflowing(options(transport))) })
+				return c.client, goAndReport(func() error { return c.client.within(t, time.Hour, overflowing(options(transport))) })
 			},
 			"an ACK down a Flow": func(_ *testing.T, c cabled) (*node, <-chan error) {
 				c.cable.shut()
-				return c.server, inBackground(func() error { return c.server.client.WriteRequest(overflowing(downFlow(c.first.flow, sip.ACK))) })
+				return c.server, goAndReport(func() error { return c.server.client.WriteRequest(overflowing(downFlow(c.first.flow, sip.ACK))) })
 			},
 			"a response": func(t *testing.T, c cabled) (*node, <-chan error) {
 				written := make(chan error, 1)
@@ -65,7 +65,7 @@ func TestCloseReturnsWhileAPeerDoesNotRead(t *testing.T) {
 				c := newCabled(t, transport)
 				writer, written := write(t, c)
 				take(t, c.cable.waiting)
-				require.NoError(t, take(t, inBackground(writer.Close)))
+				require.NoError(t, take(t, goAndReport(writer.Close)))
 				_ = take(t, written) // it has to end, but may have reported success when it was queued
 			})
 		}
@@ -78,11 +78,11 @@ func TestCallerLeavesAStuckWriteAtItsDeadline(t *testing.T) {
 		c.cable.shut()
 		ctx, cancel := context.WithCancel(t.Context())
 		defer cancel()
-		stuck := inBackground(func() error { return errorOf(c.client.client.Do(ctx, overflowing(options(transport)))) })
+		stuck := goAndReport(func() error { return errorOf(c.client.client.Do(ctx, overflowing(options(transport)))) })
 		take(t, c.cable.waiting)
 
 		for _, method := range of(sip.OPTIONS, sip.INVITE) {
-			behind := inBackground(func() error { return c.client.within(t, time.Millisecond, request(method, "sip:b.test", transport)) })
+			behind := goAndReport(func() error { return c.client.within(t, time.Millisecond, request(method, "sip:b.test", transport)) })
 			require.ErrorIs(t, take(t, behind), context.DeadlineExceeded, method)
 		}
 		cancel()
@@ -135,7 +135,7 @@ func TestRequestThatIsReadJustBeforeClose(t *testing.T) {
 		held.shut()
 		phone.send(script{method: sip.MESSAGE, via: via.Addr().String()})
 		take(t, held.waiting)
-		closed := inBackground(server.Close)
+		closed := goAndReport(server.Close)
 		time.Sleep(lull) // Close may wait for the reader, or may not
 		held.open()
 		require.NoError(t, take(t, closed))
@@ -154,14 +154,14 @@ func TestCloseAmidRequests(t *testing.T) {
 			server := newNode(t, certFor("b.test"))
 			handlers = append(handlers, countWaiting(t, server))
 			phone := dialActor(t, server.listen(t, transport), transport, nil)
-			sent := inBackground(func() error {
+			sent := goAndReport(func() error {
 				for range 200 {
 					phone.send(script{method: sip.MESSAGE, via: via.Addr().String()})
 				}
 				return nil
 			})
 			take(t, server.arrivals)
-			require.NoError(t, take(t, inBackground(server.Close)))
+			require.NoError(t, take(t, goAndReport(server.Close)))
 			server.cut()
 			require.NoError(t, take(t, sent))
 		}
@@ -206,9 +206,9 @@ func TestCloseEndsARequestWhoseDialHangs(t *testing.T) {
 		server := stageOfB(t, transport)
 		server.shut()
 		client := clientOf(t, transport, endless, server.port())
-		sent := inBackground(func() error { return client.within(t, time.Hour, options(transport)) })
+		sent := goAndReport(func() error { return client.within(t, time.Hour, options(transport)) })
 		take(t, server.waiting)
-		require.NoError(t, take(t, inBackground(client.Close)))
+		require.NoError(t, take(t, goAndReport(client.Close)))
 		require.ErrorIs(t, take(t, sent), net.ErrClosed)
 	})
 }

@@ -61,8 +61,8 @@ func overTLS(transport string) bool { return transport == "TLS" || transport == 
 
 func overWebSocket(transport string) bool { return transport == "WS" || transport == "WSS" }
 
-// inBackground runs work that may never return.
-func inBackground(work func() error) <-chan error {
+// goAndReport runs work that may never return.
+func goAndReport(work func() error) <-chan error {
 	result := make(chan error, 1)
 	go func() { result <- work() }()
 	return result
@@ -189,12 +189,12 @@ func (n *node) listen(t *testing.T, transport string) uint16 {
 	return n.port()
 }
 
-// await returns the next request of a method, and drops those before it.
-func (n *node) await(t *testing.T, method sip.RequestMethod) arrival {
+// await takes the arrivals up to the next of a method.
+func (n *node) await(t *testing.T, method sip.RequestMethod) {
 	t.Helper()
 	for {
-		if got := take(t, n.arrivals); got.Method == method {
-			return got
+		if take(t, n.arrivals).Method == method {
+			return
 		}
 	}
 }
@@ -659,7 +659,7 @@ func calleeOn(t *testing.T, transport string, edits ...func(*sipgotrust.Config))
 // hangUp sends a BYE in the background.
 func hangUp(t *testing.T, dialog interface{ Bye(context.Context) error }) <-chan error {
 	ctx := bounded(t)
-	return inBackground(func() error { return dialog.Bye(ctx) })
+	return goAndReport(func() error { return dialog.Bye(ctx) })
 }
 
 // bounded returns a context that ends with the test's patience.

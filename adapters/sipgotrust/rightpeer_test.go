@@ -98,13 +98,13 @@ func TestStray200IsNoFork(t *testing.T) {
 	assert.Equal(t, fork.To().Value(), take(t, forks).To().Value())
 }
 
-var bearerChallenge = `Bearer realm="r", authz_server="https://as.test"`
+var challengeForAToken = `Bearer realm="r", authz_server="https://as.test"`
 
 // doWithToken runs Do in the background. beforeToken runs between a challenge and the retry.
 func doWithToken(t *testing.T, n *node, req *sip.Request, beforeToken func()) <-chan error {
 	ctx := bounded(t)
 	trustsAS := siptrust.ChallengeChooser{Trusted: testpki.Must(siptrust.NewTrustedServers("https://as.test"))}
-	return inBackground(func() error {
+	return goAndReport(func() error {
 		return errorOf(sipgotrust.Do(ctx, n.client, req, trustsAS, func(context.Context, siptrust.Challenge) (string, error) {
 			beforeToken()
 			return "secret", nil
@@ -139,7 +139,7 @@ func TestTokenGoesOnlyToTheDomainThatChallenged(t *testing.T) {
 				call, _ := alice.callActor(t, request(sip.INVITE, "sips:bob@b.test", transport), challenger.requests, "sips:bob@c.test")
 
 				done := doWithToken(t, alice.node, inDialogOf(call.InviteResponse, sip.BYE, transport), challenger.cut)
-				take(t, challenger.requests).reply(401, sip.NewHeader("WWW-Authenticate", bearerChallenge))
+				take(t, challenger.requests).reply(401, sip.NewHeader("WWW-Authenticate", challengeForAToken))
 				err := take(t, done)
 				if !tt.getsToken {
 					assert.Empty(t, contact.arrivals)
@@ -168,7 +168,7 @@ func TestTokenOfAContactDoesNotGoToTheDialogsDomain(t *testing.T) {
 		dns.ranked("c.test", "TLS", dialogsDomain.port())
 		challenger.cut()
 	})
-	take(t, challenger.requests).reply(401, sip.NewHeader("WWW-Authenticate", bearerChallenge))
+	take(t, challenger.requests).reply(401, sip.NewHeader("WWW-Authenticate", challengeForAToken))
 	require.ErrorIs(t, take(t, done), siptrust.ErrDomainMismatch)
 	assert.Empty(t, dialogsDomain.arrivals)
 }

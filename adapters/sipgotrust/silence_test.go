@@ -205,7 +205,7 @@ func TestLate200ToAReinviteDoesNotEndItsCall(t *testing.T) {
 // sendWithin sends a request within a call to the Contact that it is given, in the background.
 func sendWithin(t *testing.T, c quietCall, method sip.RequestMethod, contact string) <-chan error {
 	ctx := bounded(t)
-	return inBackground(func() error { return errorOf(c.ours.Do(ctx, request(method, contact, ""))) })
+	return goAndReport(func() error { return errorOf(c.ours.Do(ctx, request(method, contact, ""))) })
 }
 
 func TestUnresponsiveConnectionGetsNoMoreOfItsDialog(t *testing.T) {
