@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"crypto/x509/pkix"
+	"encoding/asn1"
 	"errors"
 	"fmt"
 	"io"
@@ -12,6 +14,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 const (
@@ -23,9 +27,10 @@ const (
 
 // A visit is what one connection showed of a server. It sends no data.
 type visit struct {
-	state   tls.ConnectionState // as far as the handshake came
-	asked   bool                // for our certificate
-	refusal error               // the server ended the handshake after it had shown its chain
+	state     tls.ConnectionState // as far as the handshake came
+	asked     bool                // for our certificate
+	clientCAs [][]byte            // whose certificates it says that it takes, as names in DER
+	refusal   error               // the server ended the handshake after it had shown its chain
 }
 
 // connect asks a server for the domain or, without one, for the host of its address.
@@ -83,13 +88,14 @@ func handshake(opts options, raw net.Conn, address string, ciphers []uint16) (v 
 		MinVersion:         tls.VersionTLS10,
 		CipherSuites:       ciphers,
 		VerifyConnection: func(cs tls.ConnectionState) error {
-			if v.state = cs; cs.Version < tls.VersionTLS12 || ciphers != nil {
+			v.state = cs
+			if cs.Version < tls.VersionTLS12 || ciphers != nil {
 				return errOldTLS
 			}
 			return nil
 		},
-		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
-			v.asked = true
+		GetClientCertificate: func(request *tls.CertificateRequestInfo) (*tls.Certificate, error) {
+			v.asked, v.clientCAs = true, request.AcceptableCAs
 			return cmp.Or(opts.own, new(tls.Certificate)), nil
 		},
 	})
@@ -126,6 +132,26 @@ func oldCiphers() (ids []uint16) {
 		ids = append(ids, suite.ID)
 	}
 	return ids
+}
+
+// describe lists what the handshake has shown besides the chain.
+func (v visit) describe(out io.Writer) {
+	fmt.Fprintln(out, "version: ", tls.VersionName(v.state.Version))
+	if v.asked && len(v.clientCAs) == 0 {
+		fmt.Fprintln(out, "takes:    client certificates, and names no CA for them")
+	}
+	for _, der := range v.clientCAs {
+		var (
+			parts pkix.RDNSequence
+			name  pkix.Name
+		)
+		if _, err := asn1.Unmarshal(der, &parts); err != nil {
+			fmt.Fprintln(out, "takes:    client certificates from a CA whose name cannot be read")
+			continue
+		}
+		name.FillFromRDNSequence(&parts)
+		fmt.Fprintln(out, "takes:    client certificates from", fault.Name(name))
+	}
 }
 
 // note says what the server made of our side.

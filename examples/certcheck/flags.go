@@ -23,19 +23,22 @@ const usage = `usage: certcheck [flags] FILE [URI]
 
 Lists a certificate's SIP identities (RFC 5922), its chain and, with a URI, the verdict.
 FILE is PEM or DER; - is standard input.
-Exit status: 0 for a match or a listing, 1 for a refusal, 2 for bad usage or input.`
+Exit status: 0 for a match or a listing, 1 for a refusal, and 2 for bad usage, bad input
+or no server to judge.`
 
 type options struct {
-	policy                      siptrust.Policy
-	file, connect, dns          string
-	certFile, keyFile           string
-	caFiles, crlFiles           []string // only the last of caFiles counts
-	uri, domain                 string   // empty without a URI
-	systemRoots, client, locate bool
-	expiresWithin               *time.Duration
+	policy                          siptrust.Policy
+	file, connect, dns              string
+	certFile, keyFile               string
+	caFiles, crlFiles               []string // only the last of caFiles counts
+	uri, domain                     string   // empty without a URI
+	systemRoots, client, locate     bool
+	json                            bool
+	expiresWithin, crlExpiresWithin *time.Duration // nil without their flags
 
 	own      *tls.Certificate // from certFile and keyFile
 	ownChain []*x509.Certificate
+	crls     []crlFile // from crlFiles
 }
 
 func (o options) caFile() string {
@@ -79,8 +82,10 @@ func parseArgs(args []string, help io.Writer) (o options, err error) {
 	flags.StringVar(&o.dns, "dns", "", "ask the DNS server at `HOST:PORT`")
 	flags.StringVar(&o.certFile, "cert", "", "present the chain in `FILE` to a server that asks")
 	flags.StringVar(&o.keyFile, "key", "", "take the key of -cert from `FILE`, if it is in another")
-	flags.Func("expires-within", "refuse a chain with a certificate that ends within `DURATION`, such as 720h or 30d", o.setExpiry)
-	flags.Func("crl", "check revocation by the CRLs in `FILE`; may be repeated", func(name string) error {
+	flags.Func("expires-within", "refuse a chain with a certificate that ends within `DURATION`, such as 720h or 30d", durationInto(&o.expiresWithin))
+	flags.Func("crl-expires-within", "refuse if the nextUpdate of a CRL is within `DURATION`", durationInto(&o.crlExpiresWithin))
+	flags.BoolVar(&o.json, "json", false, "print one JSON object, and send notes to standard error")
+	flags.Func("crl", "check revocation by the CRLs in `FILE`, or in the files of a folder; may be repeated", func(name string) error {
 		o.crlFiles = append(o.crlFiles, name)
 		return nil
 	})
@@ -103,7 +108,9 @@ func parseArgs(args []string, help io.Writer) (o options, err error) {
 		}
 	}
 	flags.Visit(func(f *flag.Flag) {
-		if slices.Contains([]string{"connect", "dns", "cert", "key"}, f.Name) && f.Value.String() == "" || f.Name == "ca" && o.caFile() == "" {
+		isEmptyText := slices.Contains([]string{"connect", "dns", "cert", "key"}, f.Name) && f.Value.String() == ""
+		isEmptyCA := f.Name == "ca" && o.caFile() == ""
+		if isEmptyText || isEmptyCA {
 			err = fmt.Errorf("-%s is empty", f.Name) // as from a shell variable that is not set
 		}
 	})
@@ -123,17 +130,19 @@ func (o *options) setTime(text string) error {
 	return errors.New("not of the form 2006-01-02 or 2006-01-02T15:04:05Z")
 }
 
-func (o *options) setExpiry(text string) error {
-	number, inDays := strings.CutSuffix(text, "d")
-	if days, err := strconv.ParseFloat(number, 64); inDays && err == nil {
-		text = fmt.Sprintf("%fh", 24*days)
+func durationInto(field **time.Duration) func(string) error {
+	return func(text string) error {
+		number, inDays := strings.CutSuffix(text, "d")
+		if days, err := strconv.ParseFloat(number, 64); inDays && err == nil {
+			text = fmt.Sprintf("%fh", 24*days)
+		}
+		within, err := time.ParseDuration(text)
+		if err != nil || within < 0 {
+			return errors.New("not a duration such as 720h or 30d")
+		}
+		*field = &within
+		return nil
 	}
-	within, err := time.ParseDuration(text)
-	if err != nil || within < 0 {
-		return errors.New("not a duration such as 720h or 30d")
-	}
-	o.expiresWithin = &within
-	return nil
 }
 
 func (o *options) setOperands(operands []string) (err error) {
@@ -161,15 +170,18 @@ func (o options) checkFlags() error {
 		_, _, err := net.SplitHostPort(address)
 		return address != "" && err != nil
 	}
+	judgesChain := o.client || o.policy.Now != nil || o.policy.RequireSIPUsage || o.policy.AllowServerAuthClients || o.crlFiles != nil
 	switch {
 	case o.caFile() != "" && o.systemRoots:
 		return errors.New("give -ca or -system-roots, not both")
 	case o.connect != "" && o.locate:
 		return errors.New("give -connect or -locate, not both")
-	case !o.verifies() && (o.client || o.policy.Now != nil || o.policy.RequireSIPUsage || o.policy.AllowServerAuthClients || o.crlFiles != nil):
+	case judgesChain && !o.verifies():
 		return errors.New("-at, -client, -crl, -require-sip-usage and -allow-server-auth-clients apply to the chain, so need -ca or -system-roots")
 	case o.policy.AllowUnknownRevocation && o.crlFiles == nil:
 		return errors.New("-allow-unknown-revocation needs -crl")
+	case o.crlExpiresWithin != nil && o.crlFiles == nil:
+		return errors.New("-crl-expires-within needs -crl")
 	case o.keyFile != "" && o.certFile == "":
 		return errors.New("-key needs -cert")
 	case !o.dials() && (o.certFile != "" || o.dns != ""):

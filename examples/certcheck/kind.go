@@ -8,12 +8,12 @@ import (
 
 // What operators hand over in place of a certificate.
 const (
-	kindRequest   = "a certificate signing request (CSR), which a CA has yet to sign"
-	kindKey       = "a private key"
-	kindPublicKey = "a public key"
-	kindCRL       = "a certificate revocation list"
-	kindPKCS12    = "a PKCS#12 archive; convert it with: openssl pkcs12 -nokeys -in FILE"
-	kindPKCS7     = "a PKCS#7 bundle; convert it with: openssl pkcs7 -print_certs -in FILE (add -inform DER if it is binary)"
+	kindRequest      = "a certificate signing request (CSR), which a CA has yet to sign"
+	kindKey          = "a private key"
+	kindPublicKey    = "a public key"
+	kindCRL          = "a certificate revocation list"
+	kindEncryptedKey = "a private key, encrypted"
+	kindPKCS7        = "a PKCS#7 bundle; convert it with: openssl pkcs7 -print_certs -in FILE (add -inform DER if it is binary)"
 )
 
 func pemKind(label string) string {
@@ -32,19 +32,47 @@ func pemKind(label string) string {
 	return "a PEM " + label + " block"
 }
 
+// pkcs is the start of the object identifiers of the PKCS standards, 1.2.840.113549.1.
+const pkcs = "\x2a\x86\x48\x86\xf7\x0d\x01"
+
+// opensWith knows a container by an object identifier near its start. It may be BER, which
+// encoding/asn1 does not read.
+func opensWith(data []byte, oid string) bool {
+	return bytes.Contains(data[:min(len(data), 24)], []byte("\x06\x09"+pkcs+oid))
+}
+
+func isPKCS12(data []byte) bool { return opensWith(data, "\x07\x01") }
+
+// pkcs12Kind gives the command that takes out one part of an archive.
+func pkcs12Kind(data []byte, part string) string {
+	// OpenSSL 3 reads RC4 and RC2 only when told to. Windows and OpenSSL 1 wrote RC2 for years.
+	for _, cipher := range []string{"\x01", "\x02", "\x05", "\x06"} {
+		if bytes.Contains(data, []byte("\x06\x0a"+pkcs+"\x0c\x01"+cipher)) {
+			return "a PKCS#12 archive with an old cipher; convert it with: openssl pkcs12 -legacy " + part + " -in FILE"
+		}
+	}
+	return "a PKCS#12 archive; convert it with: openssl pkcs12 " + part + " -in FILE"
+}
+
+// secretHint names the cure for a file that holds PEM in base64 among other text. The value alone
+// is read as it is.
+func secretHint(data []byte) string {
+	const begin = "LS0tLS1CRUdJTi" // "-----BEGIN "
+	if !bytes.Contains(data, []byte(begin)) {
+		return ""
+	}
+	return "; if it is a Kubernetes secret, give one value of it, as from: kubectl get secret NAME -o jsonpath='{.data.tls\\.crt}'"
+}
+
 // binaryKind names binary data that is known not to be a certificate.
 func binaryKind(data []byte) string {
-	// These containers may be BER, which encoding/asn1 does not read, so they
-	// are known by an object identifier near their start.
-	const pkcs = "\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01"
-	opensWith := func(oid string) bool { return bytes.Contains(data[:min(len(data), 24)], []byte(pkcs+oid)) }
 	switch {
-	case opensWith("\x07\x01"):
-		return kindPKCS12
-	case opensWith("\x07\x02"):
+	case isPKCS12(data):
+		return pkcs12Kind(data, "-nokeys")
+	case opensWith(data, "\x07\x02"):
 		return kindPKCS7
-	case opensWith("\x05\x0d"):
-		return kindKey + ", encrypted"
+	case opensWith(data, "\x05\x0d"):
+		return kindEncryptedKey
 	case bytes.HasPrefix(data, []byte("\xfe\xed\xfe\xed")):
 		return "a Java key store; export the certificate with keytool"
 	case bytes.HasPrefix(data, []byte("\x1f\x8b")), bytes.HasPrefix(data, []byte("PK\x03\x04")):

@@ -29,94 +29,140 @@ func run(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	if errors.Is(err, flag.ErrHelp) {
 		return exitOK
 	}
-	status := exitOK
+	c := checker{options: opts, out: stdout, in: input{stdin: stdin, notes: stdout, read: map[string][]byte{}}}
+	if opts.json {
+		c.out, c.in.notes = io.Discard, stderr
+	}
 	if err == nil {
-		status, err = check(opts, input{stdin, stdout}, stdout)
+		err = c.load()
 	}
+	results, anyJudged := []result(nil), false
 	if err != nil {
-		fmt.Fprintln(stderr, "certcheck:", message(err.Error()))
-		return exitBadInput
+		results = []result{failure(cmp.Or(opts.file, opts.connect, opts.uri), statusError, err)}
+	} else {
+		results, anyJudged = c.check()
 	}
-	return status
-}
 
-// check returns an error if there was nothing to judge.
-func check(opts options, in input, out io.Writer) (status int, err error) {
-	if err := opts.load(in); err != nil {
-		return 0, err
+	if opts.json {
+		if err := printJSON(stdout, results); err != nil {
+			fmt.Fprintln(stderr, "certcheck:", err)
+			return exitBadInput
+		}
 	}
 	switch {
-	case opts.locate:
-		return checkTargets(opts, out)
-	case opts.connect != "":
-		return checkServer(opts, opts.connect, out)
+	case !anyJudged:
+		fmt.Fprintln(stderr, "certcheck:", results[len(results)-1].Error)
+		return exitBadInput
+	case worstOf(results) != statusOK:
+		return exitRefused
 	}
-	chain, err := in.chain(opts.file)
-	if err != nil {
-		return 0, err
-	}
-	return report(out, opts, chain, nil), nil
+	return exitOK
+}
+
+// A checker does what the command line asks.
+type checker struct {
+	options
+	in  input
+	out io.Writer // for the report in words
 }
 
 // load reads the files that the flags name.
-func (o *options) load(in input) (err error) {
-	if o.caFile() != "" {
-		for _, name := range o.caFiles[:len(o.caFiles)-1] {
-			fmt.Fprintf(in.warnings, "warning:  -ca %s is not used, since only the last -ca counts; join the roots in one file\n", name)
+func (c *checker) load() (err error) {
+	if c.caFile() != "" {
+		for _, name := range c.caFiles[:len(c.caFiles)-1] {
+			fmt.Fprintf(c.in.notes, "warning:  -ca %s is not used, since only the last -ca counts; join the roots in one file\n", name)
 		}
-		if o.policy.Roots, err = in.roots(o.caFile()); err != nil {
+		if c.policy.Roots, err = c.in.roots(c.caFile()); err != nil {
 			return err
 		}
 	}
-	if len(o.crlFiles) > 0 {
-		crls, err := in.crls(o.crlFiles)
-		if err != nil {
+	if len(c.crlFiles) > 0 {
+		if err := c.loadCRLs(); err != nil {
 			return err
 		}
-		o.policy.CRLs = func() *siptrust.CRLSet { return crls }
 	}
-	if o.certFile != "" {
-		if o.ownChain, err = in.chain(o.certFile); err != nil {
-			return err
-		}
-		o.own, err = in.keyPair(o.ownChain, cmp.Or(o.keyFile, o.certFile))
+	if c.certFile != "" {
+		return c.loadOwn()
 	}
+	return nil
+}
+
+func (c *checker) loadCRLs() (err error) {
+	if c.crls, err = c.in.crls(c.crlFiles); err != nil {
+		return err
+	}
+	set, err := setOf(c.crls)
+	c.policy.CRLs = func() *siptrust.CRLSet { return set }
 	return err
 }
 
-func checkServer(opts options, address string, out io.Writer) (status int, err error) {
-	v, err := connect(opts, address)
-	if err != nil {
-		return 0, err
+func (c *checker) loadOwn() (err error) {
+	if c.ownChain, err = c.in.chain(c.certFile); err != nil {
+		return err
 	}
-	v.note(out, opts.own)
-	return report(out, opts, v.state.PeerCertificates, v.ownRefused(opts.own)), nil
+	keyFile := cmp.Or(c.keyFile, c.certFile)
+	if c.own, err = c.in.keyPair(c.ownChain, keyFile); err != nil {
+		return err
+	}
+	c.in.warnIfGoDiffers(c.certFile, keyFile, len(c.ownChain))
+	return nil
+}
+
+// check returns at least one result. anyJudged is false if there was no file or server to judge.
+func (c *checker) check() (results []result, anyJudged bool) {
+	switch {
+	case c.locate:
+		return c.checkTargets()
+	case c.connect != "":
+		r := c.checkServer(c.connect)
+		return []result{r}, r.Status != statusUnreachable
+	}
+	chain, err := c.in.chain(c.file)
+	if err != nil {
+		return []result{failure(c.file, statusError, err)}, false
+	}
+	return []result{c.report(c.file, chain, nil)}, true
+}
+
+func (c *checker) checkServer(address string) result {
+	v, err := connect(c.options, address)
+	if err != nil {
+		return failure(address, statusUnreachable, err)
+	}
+	v.note(c.in.notes, c.own)
+	return c.report(address, v.state.PeerCertificates, &v)
 }
 
 // checkTargets visits each TLS server of the URI. Any may get a call, so all must pass.
-func checkTargets(opts options, out io.Writer) (status int, err error) {
-	locator := siptrust.Locator{Resolver: opts.resolver(), Transports: []siptrust.Transport{siptrust.TLS}}
-	found, last := false, error(nil)
+func (c *checker) checkTargets() (results []result, anyFound bool) {
+	locator := siptrust.Locator{Resolver: c.resolver(), Transports: []siptrust.Transport{siptrust.TLS}}
 	// With no deadline, the resolver's own bounds each lookup, however long the visits take.
-	for target, err := range locator.Targets(context.Background(), opts.uri) {
-		if last = opts.withDNSServer(err); err != nil {
-			fmt.Fprintln(out, "lookup:   failed:", message(last.Error()))
-			status = exitRefused
+	for target, err := range locator.Targets(context.Background(), c.uri) {
+		if err != nil {
+			r := failure(c.domain, statusOfLookup(err), c.withDNSServer(err))
+			fmt.Fprintln(c.out, "lookup:   failed:", r.Error)
+			results = append(results, r)
 			continue
 		}
-		found = true
-		fmt.Fprintln(out, "target:  ", target.Addr)
-		one, err := checkServer(opts, target.Addr.String(), out)
-		if err != nil {
-			one = exitRefused
-			fmt.Fprintln(out, "verdict:  failed:", message(err.Error()))
+		anyFound = true
+		fmt.Fprintln(c.out, "target:  ", target.Addr)
+		r := c.checkServer(target.Addr.String())
+		if r.Status == statusUnreachable {
+			fmt.Fprintln(c.out, "verdict:  failed:", r.Error)
 		}
-		status = max(status, one)
+		results = append(results, r)
 	}
-	if !found {
-		return 0, last
+	return results, anyFound
+}
+
+// notTLS is how the Locator says that a URI names a transport which we do not check.
+const notTLS = "which is not in Locator.Transports"
+
+func statusOfLookup(err error) status {
+	if errors.Is(err, siptrust.ErrInvalidURI) || strings.Contains(err.Error(), notTLS) {
+		return statusError
 	}
-	return status, nil
+	return statusUnreachable
 }
 
 // message adds our flag wherever the library names a Policy field.
@@ -126,5 +172,5 @@ func message(text string) string {
 		text = strings.ReplaceAll(text, "Policy."+option.field, "Policy."+option.field+" (-"+option.name+")")
 	}
 	return strings.NewReplacer("Policy.CRLs", "Policy.CRLs (-crl)", "Policy.Roots", "Policy.Roots (-ca)",
-		"which is not in Locator.Transports", "and only TLS is checked").Replace(text)
+		notTLS, "and only TLS is checked").Replace(text)
 }

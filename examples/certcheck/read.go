@@ -3,9 +3,7 @@ package main
 import (
 	"bytes"
 	"cmp"
-	"crypto/tls"
 	"crypto/x509"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"io"
@@ -13,22 +11,22 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/internal/armor"
 )
 
-const (
-	maxFileSize    = 960 << 10 // four times a bundle of all the public roots
-	maxCRLFileSize = 128 << 20 // as for siptrust.ParseCRLs
-)
+const maxFileSize = 960 << 10 // four times a bundle of all the public roots
 
 // An input reads the files that the command line names.
 type input struct {
-	stdin    io.Reader
-	warnings io.Writer
+	stdin io.Reader
+	notes io.Writer
+	read  map[string][]byte // by name, since standard input can be read only once
 }
 
 func (in input) file(name string, limit int) ([]byte, error) {
+	if data, ok := in.read[name]; ok {
+		return data, nil
+	}
 	source := in.stdin
 	if name != "-" {
 		file, err := os.Open(name) //nolint:gosec // the user names the file
@@ -39,10 +37,14 @@ func (in input) file(name string, limit int) ([]byte, error) {
 		source = file
 	}
 	data, err := io.ReadAll(io.LimitReader(source, int64(limit)+1))
+	if err != nil {
+		return nil, err
+	}
 	if len(data) > limit {
 		return nil, fmt.Errorf("%s: larger than the limit of %d KiB", name, limit>>10)
 	}
-	return data, err
+	in.read[name] = data
+	return data, nil
 }
 
 // chain returns every certificate in a file, and at least one, with the leaf first.
@@ -56,7 +58,7 @@ func (in input) chain(name string) ([]*x509.Certificate, error) {
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}
 	if i := leafIndex(chain); i > 0 {
-		fmt.Fprintf(in.warnings, "note:     the leaf is certificate %d of %d; a TLS peer must send it first\n", i+1, len(chain))
+		fmt.Fprintf(in.notes, "note:     the leaf is certificate %d of %d; a TLS peer must send it first\n", i+1, len(chain))
 		chain[0], chain[i] = chain[i], chain[0]
 	}
 	return chain, nil
@@ -73,58 +75,13 @@ func (in input) roots(name string) (*x509.CertPool, error) {
 		return nil, fmt.Errorf("%s: %w", name, cmp.Or(append(unreadable, err)...))
 	}
 	for _, err := range unreadable {
-		fmt.Fprintf(in.warnings, "warning:  %s: %v; it is left out\n", name, err)
+		fmt.Fprintf(in.notes, "warning:  %s: %v; it is left out\n", name, err)
 	}
 	pool := x509.NewCertPool()
 	for _, cert := range certs {
 		pool.AddCert(cert)
 	}
 	return pool, nil
-}
-
-func (in input) crls(names []string) (*siptrust.CRLSet, error) {
-	var files [][]byte
-	for _, name := range names {
-		data, err := in.file(name, maxCRLFileSize)
-		if err != nil {
-			return nil, err
-		}
-		if _, err := siptrust.ParseCRLs(data); err != nil { // alone, so that the error can name it
-			_, cause, _ := strings.Cut(err.Error(), "file 1 of 1: ")
-			return nil, fmt.Errorf("%s: %s", name, cause)
-		}
-		files = append(files, data)
-	}
-	return siptrust.ParseCRLs(files...)
-}
-
-// keyPair joins a chain to the first private key in a file.
-func (in input) keyPair(chain []*x509.Certificate, name string) (*tls.Certificate, error) {
-	data, err := in.file(name, maxFileSize)
-	if err != nil {
-		return nil, err
-	}
-	blocks, err := armor.Split(data)
-	if err != nil {
-		return nil, fmt.Errorf("%s: no private key: %w", name, err)
-	}
-	i := slices.IndexFunc(blocks, func(b armor.Block) bool { return b.Label == "" || pemKind(b.Label) == kindKey })
-	if i < 0 {
-		return nil, fmt.Errorf("%s: no private key; name its file with -key", name)
-	}
-	der, err := blocks[i].DER()
-	if err != nil || strings.HasSuffix(binaryKind(der), "encrypted") {
-		return nil, fmt.Errorf("%s: the key is encrypted or damaged; decrypt it with: openssl pkey -in FILE", name)
-	}
-	var certs []byte
-	for _, cert := range chain {
-		certs = append(certs, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert.Raw})...)
-	}
-	pair, err := tls.X509KeyPair(certs, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}))
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", name, err)
-	}
-	return &pair, nil
 }
 
 // parseFile returns the certificates that can be read, and why each other one
@@ -135,7 +92,7 @@ func parseFile(data []byte) (certs []*x509.Certificate, unreadable []error, err 
 	}
 	blocks, err := armor.Split(data)
 	if err != nil {
-		return nil, nil, fmt.Errorf("no certificate can be read: %w", err)
+		return nil, nil, fmt.Errorf("no certificate can be read: %w%s", err, secretHint(data))
 	}
 	var others []string
 	for _, block := range blocks {

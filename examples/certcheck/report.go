@@ -15,34 +15,50 @@ import (
 	"github.com/siptrust/siptrust/internal/fault"
 )
 
-// report prints what there is to say of a chain, and returns the exit status.
-// ownRefused is what a server had against our certificate.
-func report(out io.Writer, opts options, chain []*x509.Certificate, ownRefused error) int {
-	listNames(out, opts.policy, chain[0])
-	state, untrusted := "NOT verified (no issuer, dates or usage were checked); give -ca to verify it", error(nil)
-	if opts.verifies() {
-		state = "not accepted"
+// report prints what there is to say of a chain, and returns the result. server is nil for a file.
+func (c *checker) report(source string, chain []*x509.Certificate, server *visit) result {
+	r := result{Source: source, CRLNextUpdate: firstUpdate(c.crls).UTC()}
+	for _, id := range c.policy.Identities(chain[0]) {
+		r.Identities = append(r.Identities, id.Domain)
+	}
+	state := "NOT verified (no issuer, dates or usage were checked); give -ca to verify it"
+	var untrusted, ownRefused error
+	if c.verifies() {
 		var path []*x509.Certificate
-		if path, untrusted = verifyChain(opts, chain); untrusted == nil {
-			state, chain = "verified", path
+		state = "not accepted"
+		if path, untrusted = verifyChain(c.options, chain); untrusted == nil {
+			state, chain, r.Verified = "verified", path, true
 		}
 	}
-	listChain(out, "cert", chain)
-	listChain(out, "ours", opts.ownChain)
-	fmt.Fprintln(out, "chain:   ", state)
+	r.NotAfter = slices.MinFunc(chain, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }).NotAfter.UTC()
 
-	id, mismatch := match(opts, chain[0])
-	status := exitOK
-	for _, err := range []error{cmp.Or(untrusted, mismatch), ownRefused, checkExpiry(opts, slices.Concat(chain, opts.ownChain))} {
+	listNames(c.out, c.policy, chain[0])
+	listChain(c.out, "cert", chain)
+	listChain(c.out, "ours", c.ownChain)
+	if server != nil {
+		server.describe(c.out)
+		ownRefused = server.ownRefused(c.own)
+	}
+	fmt.Fprintln(c.out, "chain:   ", state)
+
+	var reasons []string
+	refuse := func(s status, err error) {
 		if err != nil {
-			fmt.Fprintln(out, "verdict:  refused:", message(err.Error()))
-			status = exitRefused
+			r.Status = max(r.Status, s)
+			reasons = append(reasons, message(err.Error()))
+			fmt.Fprintln(c.out, "verdict:  refused:", message(err.Error()))
 		}
 	}
-	if status == exitOK && opts.domain != "" {
-		fmt.Fprintf(out, "verdict:  match: %s by %v\n", opts.domain, id)
+	id, mismatch := match(c.options, chain[0])
+	refuse(statusRefused, cmp.Or(untrusted, mismatch))
+	refuse(statusRefused, ownRefused)
+	refuse(statusExpiring, checkExpiry(c.options, slices.Concat(chain, c.ownChain)))
+	refuse(statusExpiring, checkCRLExpiry(c.options))
+	r.Error = strings.Join(reasons, "; ")
+	if r.Status == statusOK && c.domain != "" {
+		fmt.Fprintf(c.out, "verdict:  match: %s by %v\n", c.domain, id)
 	}
-	return status
+	return r
 }
 
 func listNames(out io.Writer, policy siptrust.Policy, leaf *x509.Certificate) {
@@ -61,10 +77,13 @@ func listNames(out io.Writer, policy siptrust.Policy, leaf *x509.Certificate) {
 
 func listChain(out io.Writer, heading string, chain []*x509.Certificate) {
 	for i, cert := range chain {
-		fmt.Fprintf(out, "%-9s %s, issued by %s, from %s to %s\n", fmt.Sprintf("%s %d:", heading, i+1), nameOf(cert),
-			fault.Name(cert.Issuer), cert.NotBefore.Format(time.DateOnly), cert.NotAfter.Format(time.DateOnly))
+		fmt.Fprintf(out, "%-9s %s, issued by %s, from %s to %s, serial %.128s\n", fmt.Sprintf("%s %d:", heading, i+1), nameOf(cert),
+			fault.Name(cert.Issuer), cert.NotBefore.Format(time.DateOnly), cert.NotAfter.Format(time.DateOnly), serialOf(cert))
 	}
 }
+
+// serialOf is in hex, as a CRL's error has it.
+func serialOf(cert *x509.Certificate) string { return fmt.Sprintf("%X", cert.SerialNumber) }
 
 // nameOf knows a leaf that has no CN by its first SIP identity.
 func nameOf(cert *x509.Certificate) string {
@@ -101,24 +120,4 @@ func match(opts options, leaf *x509.Certificate) (siptrust.Identity, error) {
 		return siptrust.Identity{}, siptrust.ErrNoIdentity // no server would admit it
 	}
 	return siptrust.Identity{}, nil
-}
-
-func checkExpiry(opts options, certs []*x509.Certificate) error {
-	if opts.expiresWithin == nil {
-		return nil
-	}
-	now := time.Now()
-	if opts.policy.Now != nil {
-		now = opts.policy.Now()
-	}
-	var ending []string
-	for _, cert := range certs {
-		if cert.NotAfter.Before(now.Add(*opts.expiresWithin)) {
-			ending = append(ending, nameOf(cert)+" expires on "+cert.NotAfter.Format(time.DateOnly))
-		}
-	}
-	if len(ending) > 0 {
-		return fmt.Errorf("within %v, %s", *opts.expiresWithin, strings.Join(ending, ", and "))
-	}
-	return nil
 }

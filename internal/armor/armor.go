@@ -1,5 +1,5 @@
 // Package armor finds the DER values in a file, as people save them: binary, bare
-// base64, or PEM in any Unicode encoding, with any line ends and text around it.
+// base64, PEM in base64, or PEM in any Unicode encoding, with any line ends and text around it.
 package armor
 
 import (
@@ -44,6 +44,10 @@ func Split(data []byte) ([]Block, error) {
 		return nil, errors.New("the file is empty")
 	case err == nil && isDER(der):
 		return splitDER(der), nil
+	case err == nil: // a Kubernetes secret has its PEM in base64
+		if blocks, err := splitPEM(der); err != nil || len(blocks) > 0 {
+			return blocks, err
+		}
 	}
 	return nil, errors.New("the file is neither PEM nor DER")
 }
