@@ -68,6 +68,79 @@ linters:
             - github.com/siptrust/siptrust/internal/fault
             - github.com/siptrust/siptrust/internal/syntax
             - github.com/go-jose/go-jose/v4
+        crlfetch:
+          list-mode: strict
+          files: ["**/crlfetch/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/siptrust/siptrust/internal/crl
+            - github.com/siptrust/siptrust/internal/fault
+        # The rooms of sipgotrust. None may import the package that has the Agent.
+        recent:
+          list-mode: strict
+          files: ["**/sipgotrust/internal/recent/*.go", "!$test"]
+          allow:
+            - $gostd
+        route:
+          list-mode: strict
+          files: ["**/sipgotrust/internal/route/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/emiago/sipgo/sip
+            - github.com/siptrust/siptrust$
+            - github.com/siptrust/siptrust/adapters/sipgotrust/internal/recent
+        deciders:
+          list-mode: strict
+          files: ["**/sipgotrust/internal/dialog/*.go", "**/sipgotrust/internal/failover/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/emiago/sipgo/sip
+            - github.com/siptrust/siptrust$
+            - github.com/siptrust/siptrust/adapters/sipgotrust/internal/recent
+            - github.com/siptrust/siptrust/adapters/sipgotrust/internal/route
+        pure:
+          files: ["**/sipgotrust/internal/route/*.go", "**/sipgotrust/internal/dialog/*.go", "**/sipgotrust/internal/failover/*.go", "!$test"]
+          deny:
+            - pkg: net$
+              desc: a pure room has no socket
+            - pkg: crypto/tls
+              desc: a pure room has no socket
+        login:
+          list-mode: strict
+          files: ["**/sipgotrust/internal/login/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/emiago/sipgo/sip
+            - github.com/siptrust/siptrust$
+            - github.com/siptrust/siptrust/adapters/sipgotrust/internal/recent
+            - github.com/siptrust/siptrust/adapters/sipgotrust/internal/route
+            - golang.org/x/oauth2$
+        conns:
+          list-mode: strict
+          files: ["**/sipgotrust/internal/conns/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/siptrust/siptrust$
+            - golang.org/x/sys/unix
+        bridge:
+          list-mode: strict
+          files: ["**/sipgotrust/internal/bridge/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/emiago/sipgo
+            - github.com/gobwas/ws
+            - github.com/siptrust/siptrust$
+            - github.com/siptrust/siptrust/adapters/sipgotrust/internal/conns
+            - github.com/siptrust/siptrust/adapters/sipgotrust/internal/recent
+            - github.com/siptrust/siptrust/adapters/sipgotrust/internal/route
+        wsclient:
+          list-mode: strict
+          files: ["**/sipgotrust/internal/wsclient/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/emiago/sipgo/sip
+            - github.com/gobwas/ws
+            - github.com/siptrust/siptrust$
         # A program may join the adapters to any later root, so only its API will do.
         adapters:
           files: ["**/adapters/**/*.go", "!$test"]

@@ -24,7 +24,10 @@
 // Once a handshake is complete, [Policy.AuthenticateClient] and
 // [Policy.AuthenticateServer] say who the [Peer] is. The URI that a client set
 // out to reach is called its AUS; [Domain] lists the forms that it may take.
-// To check revocation, set [Policy.CRLs] to what [ParseCRLs] returns.
+//
+// To trust another CA for each peer, use [Policy.WithDomains]. To check revocation
+// by files, set [Policy.CRLs] from [ParseCRLs]. To fetch the CRLs that certificates
+// name, use package [github.com/siptrust/siptrust/crlfetch].
 //
 // # Bearer tokens
 //
@@ -47,8 +50,8 @@
 //
 // # Compatibility
 //
-// A program that is written against this package, accesstoken, sipgotrust and
-// sipdns keeps working with every later release. Structs may gain fields, so name
+// A program that is written against this package, accesstoken, crlfetch, sipgotrust
+// and sipdns keeps working with every later release. Structs may gain fields, so name
 // the fields in your literals. A wrong verdict may be corrected, and the text of
 // errors may change.
 package siptrust
