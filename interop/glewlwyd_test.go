@@ -28,7 +28,6 @@ func TestGlewlwydEncryptedJWTs(t *testing.T) {
 		want   error
 	}{
 		{"encrypted by RSA", encryptingClient("rsa", rsaKey, "RSA-OAEP-256", "A256GCM"), nil},
-		{"encrypted by ECDH", encryptingClient("ecdh", ecKey, "ECDH-ES+A128KW", "A128CBC-HS256"), nil},
 		{"encrypted by RSA1_5", encryptingClient("rsa15", rsaKey, "RSA1_5", "A128CBC-HS256"), siptrust.ErrInvalidToken},
 		{"encrypted to another key", encryptingClient("other", testpki.ECKey(elliptic.P256()), "ECDH-ES+A128KW", "A128GCM"),
 			siptrust.ErrInvalidToken},
@@ -44,6 +43,20 @@ func TestGlewlwydEncryptedJWTs(t *testing.T) {
 			}
 		})
 	}
+
+	// Glewlwyd drops leading zeros in ECDH, which spoils about one token in a hundred. So this may take a few.
+	t.Run("encrypted by ECDH", func(t *testing.T) {
+		client := encryptingClient("ecdh", ecKey, "ECDH-ES+A128KW", "A128CBC-HS256")
+		g.addClient(t, client)
+		var err error
+		for range 5 {
+			_, err = present(t, guard, g.clientToken(t, client, "register", forSIP))
+			if err == nil {
+				break
+			}
+		}
+		require.NoError(t, err)
+	})
 }
 
 // glewlwydValidators returns both kinds of validator, for tokens that are only signed.
