@@ -72,8 +72,8 @@ func TestZitadelJWTs(t *testing.T) {
 		{"the audience that was asked for is not there", needsResource, nil, tokens.AccessToken, siptrust.ErrInvalidToken},
 		{"Scopes refuse an access token", working, []string{"register"}, tokens.AccessToken, siptrust.ErrInvalidScope},
 		{"RequireTokenType refuses an access token", needsType, nil, tokens.AccessToken, siptrust.ErrInvalidToken},
-		// It has the same type and audience, and no claim says what it is. So introspect at this server.
-		{"nothing keeps out an ID token", working, nil, idToken(t, tokens), nil},
+		// It has the same type and audience, so only its at_hash gives it away.
+		{"an ID token is refused", working, nil, idToken(t, tokens), siptrust.ErrInvalidToken},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			grant, err := present(t, z.guard(t, z.jwts(t, tt.config), tt.scopes...), tt.token)
