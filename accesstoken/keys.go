@@ -5,6 +5,7 @@ import (
 	"crypto/ecdsa"
 	"crypto/ed25519"
 	"crypto/rsa"
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"slices"
@@ -141,6 +142,7 @@ func parseJWK(text []byte) (key ringKey, ok bool) {
 			bare[name] = &value
 		}
 	}
+	padCoordinates(bare)
 	text, _ = json.Marshal(bare) // what was just decoded can be encoded
 	if key.UnmarshalJSON(text) != nil || checkPublicKey(key.Key) != nil {
 		return key, false
@@ -154,4 +156,28 @@ func parseJWK(text []byte) (key ringKey, ok bool) {
 	thumbprint, err := key.Thumbprint(crypto.SHA256)
 	key.identity = fmt.Sprintf("%x %q %q", thumbprint, key.KeyID, key.Algorithm)
 	return key, err == nil
+}
+
+// coordinateSizes is the length of x and y on each curve, in bytes.
+var coordinateSizes = map[string]int{"P-256": 32, "P-384": 48, "P-521": 66}
+
+// padCoordinates restores the leading zeros of an EC key. Glewlwyd leaves them out, against RFC 7518,
+// Section 6.2.1.2, which would spoil one P-256 key in 128. go-jose still checks the point.
+func padCoordinates(members map[string]*json.RawMessage) {
+	textOf := func(name string) (text string) {
+		if member := members[name]; member != nil {
+			_ = json.Unmarshal(*member, &text) // go-jose refuses one that is no string
+		}
+		return text
+	}
+	size := coordinateSizes[textOf("crv")]
+	for _, name := range []string{"x", "y"} {
+		number, err := base64.RawURLEncoding.DecodeString(textOf(name))
+		if err != nil || len(number) == 0 || len(number) >= size {
+			continue
+		}
+		padded := append(make([]byte, size-len(number)), number...)
+		quoted := json.RawMessage(`"` + base64.RawURLEncoding.EncodeToString(padded) + `"`)
+		members[name] = &quoted
+	}
 }

@@ -94,6 +94,20 @@ func TestProvidersKeys(t *testing.T) {
 	}
 }
 
+// Glewlwyd publishes a coordinate without its leading zeros.
+func TestKeyWithAShortCoordinate(t *testing.T) {
+	const shortX = "zUr92diUJ-LyaLcDOCpveA4OBv1LNwLmdh6dcQfVng"
+	jwk := func(x, y string) []byte {
+		return []byte(`{"kty":"EC","crv":"P-256","x":"` + x + `","y":"` + y + `"}`)
+	}
+
+	_, usable := parseJWK(jwk(shortX, "Jwds1_K_JUZpA8ibs82euURB_CBTdhsWqxvWf18N1pA"))
+	assert.True(t, usable)
+
+	_, usable = parseJWK(jwk(shortX, shortX))
+	assert.False(t, usable, "that point is not on the curve")
+}
+
 func TestProvidersMetadata(t *testing.T) {
 	server := serve(t, func(w http.ResponseWriter, r *http.Request) {
 		answer(`{"issuer":"https://`+r.Host+`/adfs","access_token_issuer":"http://fs.example.com/adfs/services/trust"}`)(w, r)

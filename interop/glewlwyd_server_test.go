@@ -3,7 +3,6 @@ package interop
 import (
 	"bytes"
 	"crypto"
-	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/tls"
 	"crypto/x509"
@@ -91,7 +90,7 @@ func createGlewlwydDatabase(t *testing.T, home, dir string) {
 // glewlwydPlugin returns the settings of an OpenID Connect plugin with a new signing key.
 // Unless introspection-revocation-auth-scope is set, a client can introspect only its own tokens.
 func glewlwydPlugin(issuer string, lifetime time.Duration) string {
-	key := glewlwydSigningKey()
+	key := testpki.ECKey(elliptic.P256())
 	private := pem.EncodeToMemory(&pem.Block{Type: "EC PRIVATE KEY", Bytes: testpki.Must(x509.MarshalECPrivateKey(key))})
 	return strings.NewReplacer(
 		"ISSUER", issuer,
@@ -99,18 +98,6 @@ func glewlwydPlugin(issuer string, lifetime time.Duration) string {
 		`"PRIVATE_KEY"`, fmt.Sprintf("%q", private),
 		`"PUBLIC_KEY"`, fmt.Sprintf("%q", publicPEM(key)),
 	).Replace(string(read("testdata/glewlwyd/plugin.json")))
-}
-
-// glewlwydSigningKey returns a key with no leading zero in either coordinate. Glewlwyd's JWKS would
-// leave that out, against RFC 7518, Section 6.2.1.2, and so spoil one P-256 key in 128.
-func glewlwydSigningKey() *ecdsa.PrivateKey {
-	for {
-		key := testpki.ECKey(elliptic.P256())
-		point := testpki.Must(key.PublicKey.Bytes()) // a tag, then 32 bytes of x and 32 of y
-		if point[1] != 0 && point[33] != 0 {
-			return key
-		}
-	}
 }
 
 func publicPEM(key crypto.Signer) string {
