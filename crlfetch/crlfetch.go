@@ -148,13 +148,20 @@ func (f *Fetcher) Check(cert, issuer *x509.Certificate, now time.Time) error {
 // pointsOf returns the distribution points that may be followed.
 func pointsOf(cert *x509.Certificate) (urls []string) {
 	for _, url := range cert.CRLDistributionPoints {
-		scheme, rest, _ := strings.Cut(url, "://")
-		authority, _, _ := strings.Cut(rest, "/")
-		if strings.EqualFold(scheme, "http") && !strings.Contains(authority, "@") && len(urls) < maxPoints {
+		if mayFollow(url) && len(urls) < maxPoints {
 			urls = append(urls, url)
 		}
 	}
 	return urls
+}
+
+// mayFollow does without url.Parse, since it runs in every check.
+func mayFollow(url string) bool {
+	scheme, rest, _ := strings.Cut(url, "://")
+	authority, _, _ := strings.Cut(rest, "/")
+	hasHost := authority != "" && authority[0] != ':' // an empty one would dial this machine
+	hasUser := strings.Contains(authority, "@")
+	return strings.EqualFold(scheme, "http") && hasHost && !hasUser
 }
 
 // judge reports whether the copies in hand show a certificate to be good or revoked.

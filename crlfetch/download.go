@@ -61,7 +61,7 @@ func (d *downloader) get(ctx context.Context, url, etag string) (download, error
 	}
 
 	// The host's slot comes first, so that those who wait for a slow host hold up no other.
-	server, leave := d.enter(strings.ToLower(req.URL.Host))
+	server, leave := d.enter(strings.ToLower(req.URL.Hostname()))
 	defer leave()
 	for _, slots := range []chan struct{}{server.slots, d.slots} {
 		select {

@@ -38,8 +38,11 @@ type source struct {
 	failure  atomic.Pointer[error]            // of the last fetch
 	lastUsed atomic.Int64                     // by the table's clock
 
-	size int    // what it counts as; the table's lock guards it
-	etag string // of the copy; only run uses it
+	size int // what it counts as; the table's lock guards it
+
+	// Only run uses these.
+	etag    string // of the copy
+	unsaved bool   // the folder lacks the copy
 }
 
 var errDropped = errors.New("it was dropped to make room")
@@ -68,7 +71,7 @@ func (s *source) run() {
 	for {
 		changed, err := s.refresh()
 		if s.ctx.Err() != nil {
-			if changed && errors.Is(context.Cause(s.ctx), errDropped) {
+			if errors.Is(context.Cause(s.ctx), errDropped) {
 				s.fetcher.folder.remove([]string{s.file}) // it may have been saved since
 			}
 			return
@@ -127,8 +130,9 @@ var errNotSaved = errors.New("the copy is in use, but could not be saved")
 // refresh fetches the CRL once. It counts as a failure if the copy is still not current after that.
 func (s *source) refresh() (changed bool, err error) {
 	changed, err = s.fetch()
-	if err == nil || errors.Is(err, errNotSaved) {
-		err = cmp.Or(s.held.Load().CheckCurrent(s.cert.Load(), time.Now()), err)
+	saveErr := s.save()
+	if err == nil {
+		err = cmp.Or(s.held.Load().CheckCurrent(s.cert.Load(), time.Now()), saveErr)
 	}
 	if err != nil {
 		err = fmt.Errorf("crlfetch: %s: %w", fault.Quote(s.url), err)
@@ -156,10 +160,20 @@ func (s *source) fetch() (changed bool, err error) {
 	}
 	s.etag = file.etag
 	s.hold(next)
-	if err := s.fetcher.folder.write(s.file, next.DER()); err != nil {
-		return true, fmt.Errorf("%w: %w", errNotSaved, err)
-	}
+	s.unsaved = true
 	return true, nil
+}
+
+// save writes the copy to the folder, unless it is there. So each refresh tries a failed write again.
+func (s *source) save() error {
+	if !s.unsaved {
+		return nil
+	}
+	if err := s.fetcher.folder.write(s.file, s.held.Load().DER()); err != nil {
+		return fmt.Errorf("%w: %w", errNotSaved, err)
+	}
+	s.unsaved = false
+	return nil
 }
 
 // checkSuccessor keeps a good copy from giving way to a worse one. The download is over plain HTTP,
