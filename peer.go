@@ -74,7 +74,8 @@ func (p Peer) isUnlisted(domain string) bool { return !isListed(p.domains, domai
 // may be asked twice about a client that offers a session ticket.
 //
 // It runs before [Policy.CheckRevocation], so it may see a revoked peer. If that
-// check takes one of several identities away, the Authorizer is asked again.
+// check takes one of several identities away, or leaves another path to a root,
+// the Authorizer is asked again.
 type Authorizer func(Peer) error
 
 // AllowAny admits every client that has a trusted certificate with a SIP

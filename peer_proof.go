@@ -81,11 +81,17 @@ func (a *authentication) secondRound(first Peer) (Peer, error) {
 		}
 	}
 	peer, err := a.peer()
-	if err == nil && len(peer.Identities) < len(first.Identities) {
-		err = a.checkAllowed(peer)
-	}
 	if err != nil {
 		return Peer{}, err
+	}
+
+	// The Authorizer has approved the first Peer, and no other.
+	lostIdentity := len(peer.Identities) < len(first.Identities)
+	changedPath := !slices.EqualFunc(peer.Chain, first.Chain, (*x509.Certificate).Equal)
+	if lostIdentity || changedPath {
+		if err := a.checkAllowed(peer); err != nil {
+			return Peer{}, err
+		}
 	}
 	return peer, nil
 }

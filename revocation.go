@@ -143,10 +143,7 @@ type suspectError struct{ error }
 func (e suspectError) Unwrap() error { return e.error }
 
 func (c *revocationCheck) mayRevokeSomePath() bool {
-	if slices.ContainsFunc(c.verifier.Presented, c.crls.Mentions) {
-		return true
-	}
-	return c.policy.CheckRevocation != nil && c.verifier.HasSeveralPaths()
+	return c.policy.CheckRevocation != nil || slices.ContainsFunc(c.verifier.Presented, c.crls.Mentions)
 }
 
 // byCRLs returns the error for a certificate that the CRLs revoke. Failing that, it returns those

@@ -31,15 +31,6 @@ func (v *Verifier) build() ([]path, error) {
 	return v.built, v.buildErr
 }
 
-// HasSeveralPaths reports whether more than one path leads to a root.
-func (v *Verifier) HasSeveralPaths() bool {
-	paths := v.Cache.get(v.Cache.key(v.Presented, v.Roots))
-	if paths == nil {
-		paths, _ = v.build() // Verify reports the error
-	}
-	return len(paths) > 1
-}
-
 // IssuerInRoots returns the certificate in Roots that has signed another in Roots, or nil. A pool
 // that is filled from a chain file has intermediates, and a path ends at the first that it meets.
 func (v *Verifier) IssuerInRoots(anchor *x509.Certificate) *x509.Certificate {
