@@ -82,7 +82,8 @@ func (b *Bridge) Close() {
 	for _, key := range b.shutdown.sources.Keys() {
 		pool := b.pool(key.transport)
 		if displaced := pool.Get(key.source); displaced != nil {
-			go displaced.Close() //nolint:errcheck // it may be from a listener that is not ours, and be slow to close
+			_, _ = displaced.TryClose() // gives back the reference that Get took
+			go displaced.Close()        //nolint:errcheck // it may be from a listener that is not ours, and be slow to close
 		}
 		pool.Add(key.source, standIn)
 	}

@@ -10,6 +10,6 @@ import (
 // setUserTimeout sets TCP_USER_TIMEOUT (RFC 5482). A socket that refuses it keeps the system's limit.
 func setUserTimeout(socket syscall.RawConn, limit time.Duration) {
 	_ = socket.Control(func(fd uintptr) {
-		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(limit.Milliseconds())) //nolint:gosec // a descriptor is an int
+		_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(limit.Milliseconds()))
 	})
 }
