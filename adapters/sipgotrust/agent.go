@@ -22,7 +22,7 @@ import (
 // An Agent is a sipgo user agent whose TLS and WSS peers are judged by a [siptrust.Policy].
 // It is safe for concurrent use.
 type Agent struct {
-	// Nothing here changes after New. Each room guards its own state.
+	// Nothing here changes after New. Each part guards its own state.
 	config Config // with its defaults filled in
 
 	judge   *conns.Judge
@@ -107,8 +107,8 @@ func (a *Agent) UA() *sipgo.UserAgent {
 // NewClient returns a client whose requests follow the package's rules. Leave its TxRequester
 // as it is.
 //
-// To choose the local address, pass [sipgo.WithClientConnectionAddr]. A request's own Laddr
-// counts only if the client does not build that request.
+// To choose the local address, pass [sipgo.WithClientConnectionAddr]. The client overwrites a
+// request's own Laddr, unless you send that request with a [sipgo.ClientRequestOption].
 func (a *Agent) NewClient(options ...sipgo.ClientOption) (*sipgo.Client, error) {
 	if err := a.check(); err != nil {
 		return nil, err
@@ -132,9 +132,12 @@ func (a *Agent) NewClient(options ...sipgo.ClientOption) (*sipgo.Client, error) 
 // It judges every open connection again, and closes those that fail. A client that was verified
 // and no longer is cannot stay as an anonymous one.
 //
-// Session tickets stay good while our certificates stay the same. After a new certificate, new
-// requests take new connections. An old connection that we dialled closes once no call or
-// transaction uses it. If it has carried a REGISTER, it stays until a newer one has.
+// Session tickets stay good while our certificates stay the same. Keys from own's
+// SetSessionTicketKeys take the place of the Agent's. own is copied, so new keys need an Update.
+//
+// After a new certificate in own, new requests take new connections. An old connection that we
+// dialled closes once no call or transaction uses it. If it has carried a REGISTER, it stays until
+// a newer one has.
 func (a *Agent) Update(policy siptrust.Policy, own *tls.Config) error {
 	if err := a.check(); err != nil {
 		return err
@@ -161,7 +164,11 @@ func (a *Agent) Close() error {
 
 // targetFailed puts a target to rest, and tells the user if that is news.
 func (a *Agent) targetFailed(target siptrust.Target, err error, failure route.Failure) {
-	if a.ctx.Err() == nil && a.history.Failed(time.Now(), target, failure) {
+	isRequestsFault := conns.IsRequestsFault(err) || errors.Is(err, sip.ErrUDPMTUCongestion)
+	if isRequestsFault || a.ctx.Err() != nil {
+		return
+	}
+	if isNews := a.history.Failed(time.Now(), target, failure); isNews {
 		a.config.OnTargetFailed(target, err)
 	}
 }

@@ -46,6 +46,7 @@ type BearerConfig struct {
 // Retries happen within the one transaction that the caller sees, and the caller's request gets
 // no token. The CSeq on the wire may be higher than the caller's, but responses have the caller's.
 // A request gives up when a new token is refused, when Token repeats itself, or after four tokens.
+// An INVITE that waits long for its token gets a 100 from the client itself, so that it can be cancelled.
 //
 // A challenge that is not answered reaches the caller with Bearer last, so that Digest code can
 // answer it. If Token fails and no other scheme is offered, the transaction ends with that error.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/emiago/sipgo/sip"
 
@@ -12,6 +13,9 @@ import (
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/login"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/route"
 )
+
+// tryingDelay is how long an INVITE may go without a 100 (RFC 3261, Section 17.2.1).
+const tryingDelay = 200 * time.Millisecond
 
 // A bearerTransaction is one request with all its tries. Each try is a [transaction], and the next
 // follows when a challenge has been answered. The caller sees one [sip.ClientTransaction].
@@ -28,7 +32,8 @@ type bearerTransaction struct {
 	exchange *login.Exchange // nil for a CANCEL
 	terms    terms
 
-	challenger atomic.Pointer[bridge.Way] // of the last try
+	challenger  atomic.Pointer[bridge.Way] // of the last try
+	hasResponse atomic.Bool                // the caller has been given one
 
 	mu        sync.Mutex   // guards all below
 	current   *transaction // nil between two tries
@@ -87,6 +92,7 @@ func (t *bearerTransaction) follow(try *transaction) {
 	settled := make(chan struct{})
 	try.OnRetransmission(func(res *sip.Response) {
 		<-settled
+		t.requester.login.Answered(try.request, res)
 		t.Repeat(t.asCallers(res))
 	})
 	go t.relay(try, sync.OnceFunc(func() { close(settled) }))
@@ -105,6 +111,8 @@ func (t *bearerTransaction) relay(try *transaction, settle func()) {
 			if route.IsChallenge(res) {
 				login.PutBearerLast(res)
 			}
+			t.requester.login.Answered(try.request, res)
+			t.hasResponse.Store(true)
 			t.Put(t.asCallers(res))
 			t.Flush()
 			if !res.IsProvisional() {
@@ -137,6 +145,11 @@ func (t *bearerTransaction) beginRetry() bool {
 
 // retry answers a challenge with a new try, or else ends the transaction.
 func (t *bearerTransaction) retry(challenge *sip.Response) {
+	if t.request.IsInvite() {
+		timer := time.AfterFunc(tryingDelay, t.sayTrying)
+		defer timer.Stop()
+	}
+
 	way := t.challenger.Load()
 	from := login.Challenger{Secure: way.Conn != nil, Domain: way.Domain}
 	if way.Conn != nil {
@@ -157,6 +170,18 @@ func (t *bearerTransaction) retry(challenge *sip.Response) {
 		return
 	}
 	t.follow(try)
+}
+
+// sayTrying lets the caller hang up while a token is slow to come. It may not send a CANCEL before
+// it has had a response (RFC 3261, Section 9.1), and the challenge has been kept from it.
+func (t *bearerTransaction) sayTrying() {
+	t.mu.Lock()
+	isBetween := t.current == nil && !t.cancelled
+	if isBetween && !t.hasResponse.Swap(true) {
+		t.Put(t.localResponse(sip.StatusTrying, "Trying")) // under the lock, so that it follows no final one
+	}
+	t.mu.Unlock()
+	t.Flush()
 }
 
 // handBack ends the transaction with a challenge that was not answered, or with why there is no token.
@@ -203,7 +228,11 @@ func (t *bearerTransaction) cancelBetweenTries() bool {
 }
 
 func (t *bearerTransaction) answerLocally(status int, reason string) {
-	t.Put(sip.NewResponseFromRequest(bridge.Snapshot(t.request), status, reason, nil))
+	t.Put(t.localResponse(status, reason))
 	t.PutEnd(sip.ErrTransactionTerminated)
 	t.Flush()
+}
+
+func (t *bearerTransaction) localResponse(status int, reason string) *sip.Response {
+	return sip.NewResponseFromRequest(bridge.Snapshot(t.request), status, reason, nil)
 }

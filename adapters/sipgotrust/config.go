@@ -37,7 +37,8 @@ type Config struct {
 	//
 	// The choice is sent whatever CAs the server hints at. A nil certificate leaves the choice to
 	// TLS. An error ends the request before any dial. Requests share a connection only under the
-	// same certificate, and a dialog keeps the connection that it has.
+	// same certificate, and a dialog keeps the connection that it has. The Agent cannot know that
+	// a choice will not come again, so it does not close the connections of an old one.
 	ClientCertificate func(req *sip.Request, domain string) (*tls.Certificate, error)
 
 	// Allow says which domains may connect to us; nil means none. It may be asked more than once
@@ -61,11 +62,15 @@ type Config struct {
 
 	// OnRefused is told when a handshake fails, in either role, or when a connection is closed
 	// because its peer no longer passes. nil logs by slog. A client that leaves before its first
-	// byte is taken for a health check, and is not reported.
+	// byte is taken for a health check, and is not reported. A wrapper of the listener, such as
+	// go-proxyproto, may turn that into an error of its own, which is.
 	OnRefused func(remote net.Addr, err error)
 
 	// OnClosed is told once of each TLS or WSS connection that ends, but not of those that
 	// [Agent.Close] ends. Each call has a goroutine of its own, so it may send a request.
+	//
+	// It can run before a handler has stored that connection's Flow. So store the Flow, then
+	// respond, and drop the Flow if Respond fails.
 	OnClosed func(c Connection, cause error)
 
 	// OnTargetFailed is told when a server is passed over: its dial fails, it is silent, or it

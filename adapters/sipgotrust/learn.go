@@ -12,7 +12,7 @@ import (
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/route"
 )
 
-// This file tells the rooms what one request has shown, for the sake of later ones.
+// This file records what one request has shown, for the sake of later ones.
 
 // learn takes a response that is about to reach the caller.
 func (t *transaction) learn(at *attempt, res *sip.Response) {
@@ -53,9 +53,6 @@ func (t *transaction) learnTarget(at *attempt, res *sip.Response) {
 }
 
 func (t *transaction) rest(at *attempt, why failover.Rest) {
-	if errors.Is(why.Cause, sip.ErrUDPMTUCongestion) {
-		return // the fault is the request's
-	}
 	// A secure connection finds out by itself whether its path is dead.
 	deadPath := at.Conn == nil && errors.Is(why.Cause, sip.ErrTransactionTimeout)
 	t.agent.targetFailed(at.Target, why.Cause, route.Failure{DeadPath: deadPath, Unavailable: why.Unavailable})

@@ -9,6 +9,7 @@ import (
 	"github.com/emiago/sipgo/sip"
 
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/bridge"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/conns"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/dialog"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/route"
 )
@@ -119,14 +120,19 @@ func (p *plan) along(way bridge.Way) *plan {
 
 // admits returns why a connection may not get the request, or nil.
 func (p *plan) admits(way bridge.Way) error {
-	switch {
-	case p.only == nil:
-		return nil
-	case way.Conn == nil:
-	case way.Conn.ID() == p.only.flow || p.only.domain != "" && way.Conn.Proves(p.only.domain):
+	if p.only == nil || p.only.includes(way.Conn) {
 		return nil
 	}
 	return p.errNotAudience()
+}
+
+// includes takes nil for a way in the clear.
+func (a *audience) includes(c *conns.Conn) bool {
+	if c == nil {
+		return false
+	}
+	provesDomain := a.domain != "" && c.Proves(a.domain)
+	return provesDomain || c.ID() == a.flow
 }
 
 func (p *plan) errNotAudience() error {

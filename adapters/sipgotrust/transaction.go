@@ -17,8 +17,9 @@ import (
 // A transaction is one request with all its attempts. The caller sees it as one
 // [sip.ClientTransaction].
 //
-// It decides nothing. It tells a [failover.Machine] what happens, and carries out what that
-// answers. Whatever could block is left to the goroutine of an attempt.
+// It tells a [failover.Machine] what happens, and carries out what that answers. Whatever could
+// block is left to the goroutine of an attempt. The machine hears of an attempt only once that has
+// its connection: after a failed dial, the [finder] goes on to the next target by itself.
 type transaction struct {
 	*bridge.Mailbox
 
@@ -135,7 +136,7 @@ func (t *transaction) carryOut(action failover.Action) (repeat *sip.Response) {
 
 	case failover.Rest:
 		t.rest(t.attempt(action.Attempt), action)
-	case failover.GiveUp:
+	case failover.NoteSilence:
 		t.noteSilence(t.attempt(action.Attempt), action.Sent)
 
 	case failover.AllowCancel:

@@ -51,11 +51,14 @@ type Bridge struct {
 	awaited  awaitedTable
 	serials  *serialTable // apart, so that a connection's cleanup does not keep the Bridge, and with it the connection
 	shutdown shutdown
+	portless *recent.Map[recent.Key, struct{}] // the clear calls that we began with no port in the Contact
 }
+
+const maxPortless = 100_000
 
 // New returns a Bridge, or [siptrust.ErrConfig].
 func New(config Config) (*Bridge, error) {
-	b := &Bridge{config: config, serials: new(serialTable)}
+	b := &Bridge{config: config, serials: new(serialTable), portless: recent.New[recent.Key, struct{}](maxPortless)}
 	b.handover.links = make(chan *link)
 	b.shutdown.begun = make(chan struct{})
 	b.shutdown.sources = recent.New[poolKey, struct{}](maxRecentSources)

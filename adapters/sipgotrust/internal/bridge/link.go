@@ -21,7 +21,8 @@ import (
 // that it carried and that sipgo has yet to dispatch.
 const Quarantine = 2 * time.Second
 
-// A link is one of our connections as sipgo reads it.
+// A link is one of our connections as sipgo reads it. Its Close must not block, because sipgo calls
+// that under its pool's lock.
 type link struct {
 	// These never change once the link is in the sourceTable.
 	net.Conn    // the stream; nil for an external connection, which sipgo reads by itself

@@ -10,6 +10,7 @@ import (
 
 	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/conns"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/recent"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/route"
 )
 
@@ -66,8 +67,26 @@ func (b *Bridge) Prepare(ctx context.Context, wire *sip.Request, way Way) (*Outg
 		o.End()
 		return nil, conns.ErrClosed
 	}
-	fillContact(wire, way.Conn != nil && way.Conn.IsDialled())
+	fillContact(wire, b.isCallersWay(wire, way))
 	return o, nil
+}
+
+// isCallersWay reports whether the peer knows us by the address that a request leaves from. It does
+// on a secure connection that we dialled, and in a clear call that we began with no port in the Contact.
+func (b *Bridge) isCallersWay(wire *sip.Request, way Way) bool {
+	if way.Conn != nil {
+		return way.Conn.IsDialled()
+	}
+	if contact := wire.Contact(); contact == nil || contact.Address.Port != 0 {
+		return false
+	}
+	fromTag, _ := route.Tags(wire)
+	call := recent.KeyOf(route.CallID(wire), fromTag)
+	if wire.IsInvite() && !route.InDialog(wire) {
+		b.portless.Put(call, struct{}{})
+	}
+	_, weBegan := b.portless.Get(call)
+	return weBegan
 }
 
 func (o *Outgoing) openSecure(ctx context.Context) error {
@@ -112,7 +131,10 @@ func (o *Outgoing) openClear(ctx context.Context) error {
 
 	ctx, cancel := context.WithTimeout(ctx, o.bridge.config.Timeout)
 	defer cancel()
-	o.wire.Laddr = o.way.Local
+	// Given a local address, sipgo would take that socket, and not the one that has a UDP flow.
+	if o.way.clear == nil {
+		o.wire.Laddr = o.way.Local
+	}
 	o.wire.SetDestination(address)
 	return o.open(ctx)
 }

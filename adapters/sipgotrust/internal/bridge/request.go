@@ -64,14 +64,14 @@ func copyWith(req *sip.Request, copyHeader func(sip.Header) sip.Header) *sip.Req
 // fillContact completes a Contact from the Via. sipgo's dialog helpers do that for a call's
 // first INVITE, and reuse the result for the whole call, but not on a client that has a
 // TxRequester.
-func fillContact(wire *sip.Request, dialled bool) {
+func fillContact(wire *sip.Request, isCallersWay bool) {
 	contact, via := wire.Contact(), wire.Via()
 	if contact == nil || contact.Address.Port != 0 {
 		return
 	}
 	isOurs := route.Vias(wire) == 1 && len(route.Values(wire, "Contact")) == 1
 	beginsCall := wire.IsInvite() && !route.InDialog(wire)
-	continuesOurCall := dialled && route.InDialog(wire)
+	continuesOurCall := isCallersWay && route.InDialog(wire)
 
 	host := strings.Trim(contact.Address.Host, "[]")
 	lacksOnlyPort := host == via.Host && (beginsCall || continuesOurCall)

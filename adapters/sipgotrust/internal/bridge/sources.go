@@ -40,7 +40,8 @@ func (t *sourceTable) add(l *link) error {
 	source := c.Address()
 	switch {
 	case c.IsDialled():
-		source += "#" + c.ID() // no handler sees this one: see requestSource
+		// The suffix only keeps dialled connections to one address apart. No handler sees it: see requestSource.
+		source += "#" + c.ID()
 	case !c.IsExternal():
 		source = t.freeSourceLocked(l)
 	}

@@ -92,7 +92,9 @@ func (p *Pool) Connect(ctx context.Context, req Request) (Result, error) {
 		}
 		switch {
 		case !slices.Equal(r.Domains, req.Domains):
-		case r.conn != nil && r.conn.isOutdated(): // our certificate has changed during the dial
+			continue // it was for another domain, and Find tells whether it serves ours
+		case r.conn != nil && r.conn.isOutdated():
+			continue // our certificate has changed during the dial
 		case r.err != nil:
 			// Another caller's race may have had only some of our addresses.
 			req.Targets = slices.DeleteFunc(slices.Clone(req.Targets), r.has)

@@ -3,7 +3,9 @@ package conns
 import (
 	"crypto/sha256"
 	"crypto/tls"
+	"errors"
 	"fmt"
+	"os"
 	"time"
 )
 
@@ -122,7 +124,7 @@ func (t *trust) clientConfig(domain string, chosen *tls.Certificate) (*tls.Confi
 		return nil, nil, err
 	}
 	// The callback goes on a clone, which still resumes the sessions of base's certificates.
-	offer, config := new(certificateOffer), config.Clone()
+	offer, config := &certificateOffer{chosen: chosen != nil}, config.Clone()
 	config.GetClientCertificate = func(request *tls.CertificateRequestInfo) (*tls.Certificate, error) {
 		if chosen != nil { // whatever CAs the server hints at
 			return offer.send(chosen, "Config.ClientCertificate returned an empty one"), nil
@@ -138,6 +140,7 @@ func (t *trust) clientConfig(domain string, chosen *tls.Certificate) (*tls.Confi
 // A certificateOffer is what we did when a server asked for our certificate. It changes
 // only during the handshake.
 type certificateOffer struct {
+	chosen  bool   // the request has a certificate of its own
 	whyNone string // empty unless the server asked, and we sent none
 }
 
@@ -172,12 +175,23 @@ func (o *certificateOffer) send(cert *tls.Certificate, whyNone string) *tls.Cert
 	return cert
 }
 
+var errChoiceRefused = errors.New("the server refused our certificate, which is from Config.ClientCertificate")
+
+// IsRequestsFault reports a failure that comes of one request's own certificate or local address.
+// It says nothing of how the target would serve other requests.
+func IsRequestsFault(err error) bool {
+	call, isCall := errors.AsType[*os.SyscallError](err)
+	return errors.Is(err, errChoiceRefused) || isCall && call.Syscall == "bind"
+}
+
 // explain adds our certificate's part to an error with which a server has ended a new connection.
 func (o *certificateOffer) explain(err error) error {
 	switch {
 	case o.whyNone != "" && (isAlert(err) || isHangUp(err)):
 		return fmt.Errorf("the server ended the connection (%w); it asked for a client certificate, and none was sent: %s; "+
 			"if it needs one, return one from Config.ClientCertificate", err, o.whyNone)
+	case isCertificateAlert(err) && o.chosen:
+		return fmt.Errorf("%w: %w", errChoiceRefused, err)
 	case isCertificateAlert(err):
 		return fmt.Errorf("the server refused our certificate: %w", err)
 	}

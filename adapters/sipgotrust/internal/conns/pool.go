@@ -186,8 +186,10 @@ func (p *Pool) admit(c *Conn) error {
 	}
 	c.startWatch()
 	// A Review that ran before add has missed this connection.
-	if p.config.Judge.trust.Load() != judgedBy && c.judge().refused {
-		return c.Cause()
+	if p.config.Judge.trust.Load() != judgedBy {
+		if verdict := c.judge(); verdict.refused {
+			return verdict.Err
+		}
 	}
 	c.retireIfOutdated()
 	return nil

@@ -13,6 +13,7 @@ import (
 const (
 	maxCalls  = 100_000
 	maxOthers = 10_000
+	maxEnded  = 2_000 // each is wanted for a few seconds at most
 )
 
 // A Table holds the dialogs. It is safe for concurrent use.
@@ -24,10 +25,10 @@ type Table struct {
 
 	mu sync.Mutex // guards all below, and makes each change one step
 
-	// calls has the confirmed dialogs that keep a connection. others has the rest, so
-	// that a flood of early or ended dialogs cannot push out a call.
-	calls, others *recent.Map[recent.Key, record]
-	callsOn       map[string]int // how many of calls are on each connection
+	// calls has the confirmed dialogs that keep a connection. The ended ones and the rest are
+	// kept apart, so that a flood of those cannot push out a call.
+	calls, ended, others *recent.Map[recent.Key, record]
+	callsOn              map[string]int // how many of calls are on each connection
 
 	// arrivals counts the Record-Route entries of the requests that may begin a dialog.
 	arrivals *recent.Map[recent.Key, int]
@@ -39,6 +40,7 @@ func NewTable(isOpen func(flow string) bool) *Table {
 	t := &Table{
 		isOpen:   isOpen,
 		calls:    recent.New[recent.Key, record](maxCalls),
+		ended:    recent.New[recent.Key, record](maxEnded),
 		others:   recent.New[recent.Key, record](maxOthers),
 		callsOn:  map[string]int{},
 		arrivals: recent.New[recent.Key, int](maxOthers),
@@ -141,15 +143,21 @@ func (t *Table) getLocked(key recent.Key) (record, bool) {
 	if r, ok := t.calls.Get(key); ok {
 		return r, true
 	}
+	if r, ok := t.ended.Get(key); ok {
+		return r, true
+	}
 	return t.others.Get(key)
 }
 
 func (t *Table) putLocked(key recent.Key, r record) {
 	t.deleteLocked(key)
-	if r.isCall() {
+	switch {
+	case r.isCall():
 		t.countLocked(r, +1)
 		t.calls.Put(key, r)
-	} else {
+	case r.phase == ended:
+		t.ended.Put(key, r)
+	default:
 		t.others.Put(key, r)
 	}
 }
@@ -159,6 +167,7 @@ func (t *Table) deleteLocked(key recent.Key) {
 		t.countLocked(r, -1)
 		t.calls.Delete(key)
 	}
+	t.ended.Delete(key)
 	t.others.Delete(key)
 }
 

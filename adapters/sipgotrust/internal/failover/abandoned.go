@@ -16,7 +16,7 @@ import (
 const maxForks = 64
 
 func (m *Machine) abandon(now time.Time, a *attempt) {
-	isOver := a.terminated || a.ended != nil || a.unavailable != nil
+	isOver := a.terminated || a.endErr != nil || a.held503 != nil
 	if m.Method != sip.INVITE || isOver {
 		m.end(a)
 		return

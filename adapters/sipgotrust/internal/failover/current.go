@@ -30,32 +30,32 @@ func (m *Machine) toCurrent(now time.Time, event Event) {
 }
 
 func (m *Machine) responded(now time.Time, a *attempt, res *sip.Response) {
-	if a.final || a.unavailable != nil {
+	if a.final || a.held503 != nil {
 		if a.final && res.IsSuccess() && m.Method == sip.INVITE {
 			m.do(Repeat{a.Attempt, res})
 		}
 		return
 	}
-	if a.ended != nil && res.IsProvisional() {
+	if a.endErr != nil && res.IsProvisional() {
 		return // no final response could follow it
 	}
 	a.answered, a.deadline = true, time.Time{}
 	// A pinned request has reached the only server that can take it, so its 503 stands.
 	if res.StatusCode == sip.StatusServiceUnavailable && !a.Pinned {
-		a.unavailable = res
+		a.held503 = res
 		if !m.failOver(a, ErrUnavailable) {
 			m.makeDo(now)
 		}
 		return
 	}
-	m.needRoute = false // nothing has gone to a backup yet, so this answer stands
+	m.wantsNext = false // nothing has gone to a backup yet, so this answer stands
 	m.deliver(now, a, res)
 }
 
 func (m *Machine) deliver(now time.Time, a *attempt, res *sip.Response) {
 	m.do(Deliver{a.Attempt, res})
 	if res.IsProvisional() {
-		if a.cut != nil {
+		if a.cutErr != nil {
 			a.deadline = now.Add(m.Transaction)
 		}
 		return
@@ -63,7 +63,7 @@ func (m *Machine) deliver(now time.Time, a *attempt, res *sip.Response) {
 	a.final = true
 	// An INVITE may yet get another fork's 2xx, and UDP may bring a copy.
 	moreMayCome := m.Method == sip.INVITE || a.Target.Transport == siptrust.UDP
-	if a.ended != nil || !moreMayCome {
+	if a.endErr != nil || !moreMayCome {
 		m.finish(sip.ErrTransactionTerminated)
 	}
 }
@@ -71,20 +71,20 @@ func (m *Machine) deliver(now time.Time, a *attempt, res *sip.Response) {
 // makeDo settles for the current attempt, when no other is to be had.
 func (m *Machine) makeDo(now time.Time) {
 	switch a := m.current; {
-	case a.unavailable != nil && !a.final:
-		m.deliver(now, a, a.unavailable)
-	case a.cut != nil && !a.answered:
-		m.finish(a.cut)
-	case a.ended != nil:
-		m.finish(a.ended)
+	case a.held503 != nil && !a.final:
+		m.deliver(now, a, a.held503)
+	case a.cutErr != nil && !a.answered:
+		m.finish(a.cutErr)
+	case a.endErr != nil:
+		m.finish(a.endErr)
 	}
 	// Otherwise it is only slow. As the last target, it gets the transaction's full time.
 }
 
 func (m *Machine) timedOut(now time.Time, a *attempt) {
 	switch {
-	case a.cut != nil: // it had answered, and has not come back on another connection
-		m.finish(a.cut)
+	case a.cutErr != nil: // it had answered, and has not come back on another connection
+		m.finish(a.cutErr)
 	case m.mayLeaveSilent(a):
 		if !m.failOver(a, ErrSilent) {
 			m.makeDo(now)
@@ -115,10 +115,10 @@ func (m *Machine) unresponsive(a *attempt) {
 }
 
 func (m *Machine) wasCut(now time.Time, a *attempt, e Cut) {
-	if a.final || a.unavailable != nil {
+	if a.final || a.held503 != nil {
 		return
 	}
-	a.cut = fmt.Errorf("%w: %w", e.Err, sip.ErrTransactionTransport)
+	a.cutErr = fmt.Errorf("%w: %w", e.Err, sip.ErrTransactionTransport)
 	if a.answered || e.Answered {
 		// The server may send the rest on a new connection (RFC 3261, Section 18.2.2).
 		a.deadline = now.Add(m.Transaction)
@@ -126,9 +126,9 @@ func (m *Machine) wasCut(now time.Time, a *attempt, e Cut) {
 	}
 	a.deadline = time.Time{}
 	if m.Method == sip.CANCEL {
-		m.freeBranch(a, a.cut)
+		m.freeBranch(a, a.cutErr)
 	}
-	if !m.failOver(a, a.cut) {
+	if !m.failOver(a, a.cutErr) {
 		m.makeDo(now)
 	}
 }
@@ -136,16 +136,16 @@ func (m *Machine) wasCut(now time.Time, a *attempt, e Cut) {
 // freeBranch ends an attempt at a CANCEL before the next is made. Each must have its
 // INVITE's branch, and a branch can have only one transaction.
 func (m *Machine) freeBranch(a *attempt, cause error) {
-	a.ended = cause
+	a.endErr = cause
 	m.end(a)
 }
 
 func (m *Machine) ended(now time.Time, a *attempt, err error) {
-	if a.ended != nil {
+	if a.endErr != nil {
 		return
 	}
-	a.ended, a.deadline = err, time.Time{}
-	if m.needRoute {
+	a.endErr, a.deadline = err, time.Time{}
+	if m.wantsNext {
 		return // the search for a backup decides
 	}
 	lostInTransit := errors.Is(err, sip.ErrTransactionTransport)

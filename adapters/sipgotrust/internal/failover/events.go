@@ -123,9 +123,9 @@ type (
 		Unavailable *sip.Response // its 503, if that is the cause
 	}
 
-	// GiveUp says that the caller has left while an attempt on a clear transport had no
+	// NoteSilence says that the caller has left while an attempt on a clear transport had no
 	// answer. There is no connection there that could notice the silence.
-	GiveUp struct {
+	NoteSilence struct {
 		Attempt ID
 		Sent    time.Time
 	}
@@ -171,7 +171,7 @@ func (Deliver) isAction()     {}
 func (Repeat) isAction()      {}
 func (Finish) isAction()      {}
 func (Rest) isAction()        {}
-func (GiveUp) isAction()      {}
+func (NoteSilence) isAction() {}
 func (End) isAction()         {}
 func (AllowCancel) isAction() {}
 func (SendCancel) isAction()  {}

@@ -54,7 +54,7 @@ type Machine struct {
 	abandoned []*attempt // INVITEs that are still to be ended
 
 	finding   bool // a Find has not been answered yet
-	needRoute bool // and its attempt is still wanted
+	wantsNext bool // and its attempt is still wanted
 	exhausted bool // a Find has found nothing
 	excused   bool // one closed idle connection has been forgiven
 
@@ -72,13 +72,13 @@ type attempt struct {
 	sent     time.Time // when it left
 	deadline time.Time // zero for none
 
-	answered    bool
-	final       bool          // a final response has been delivered
-	unavailable *sip.Response // its 503, held back while a backup is sought
-	failed      bool          // its target has been blamed, and is not to be again
-	cut         error         // why its connection closed
-	ended       error         // why it can bring no more responses
-	terminated  bool          // End has been asked for
+	answered   bool
+	final      bool          // a final response has been delivered
+	held503    *sip.Response // its 503, held back while a backup is sought
+	failed     bool          // its target has been blamed, and is not to be again
+	cutErr     error         // why its connection closed
+	endErr     error         // why it can bring no more responses
+	terminated bool          // End has been asked for
 
 	unwanted   bool     // the caller left while it was being written
 	cancelSent bool     // after it was abandoned
@@ -148,7 +148,7 @@ func (m *Machine) isSpare(event Event) bool {
 }
 
 func (m *Machine) find(find Find) {
-	m.needRoute = true
+	m.wantsNext = true
 	if !m.finding {
 		m.finding = true
 		m.do(find)
@@ -159,30 +159,30 @@ func (m *Machine) found(e Found) {
 	m.finding = false
 	next := &attempt{Found: e, first: m.current == nil}
 	switch {
-	case !m.needRoute: // the slow server has answered after all, or the caller has gone
+	case !m.wantsNext: // the slow server has answered after all, or the caller has gone
 		m.end(next)
 	case m.Secure && !next.isSecure():
 		m.end(next)
 		m.find(Find{After: e.Attempt, Cause: errClear})
 	default:
 		m.Secure = next.isSecure() // so that it never goes from TLS to the clear
-		m.needRoute, m.writing = false, next
+		m.wantsNext, m.writing = false, next
 		m.do(Write{e.Attempt})
 	}
 }
 
 func (m *Machine) notFound(now time.Time, err error) {
 	m.finding, m.exhausted = false, true
-	if !m.needRoute {
+	if !m.wantsNext {
 		return
 	}
-	m.needRoute = false
+	m.wantsNext = false
 	if m.current == nil {
 		m.finish(err)
 		return
 	}
-	if m.current.cut != nil {
-		m.current.cut = err // which says why each server failed
+	if m.current.cutErr != nil {
+		m.current.cutErr = err // which says why each server failed
 	}
 	m.makeDo(now)
 }
@@ -228,7 +228,7 @@ func (m *Machine) writeFailed(now time.Time, failed *attempt, e Written) {
 		return
 	}
 	if e.Cut {
-		failed.cut = e.Err
+		failed.cutErr = e.Err
 	}
 	if !m.failOver(failed, e.Err) {
 		m.makeDo(now)
@@ -238,13 +238,13 @@ func (m *Machine) writeFailed(now time.Time, failed *attempt, e Written) {
 // failOver blames an attempt's target, and reports whether a backup is being sought.
 func (m *Machine) failOver(a *attempt, cause error) bool {
 	// A server may close an idle connection just as we use it. That is no failure, once.
-	wasIdle := a.cut != nil && a.Reused && !a.answered
+	wasIdle := a.cutErr != nil && a.Reused && !a.answered
 	again := wasIdle && !a.Pinned && !a.failed && !m.excused
 	switch {
 	case again:
 		m.excused = true
-	case !a.Pinned && (!a.failed || a.unavailable != nil):
-		m.do(Rest{a.Attempt, cause, a.unavailable})
+	case !a.Pinned && (!a.failed || a.held503 != nil):
+		m.do(Rest{a.Attempt, cause, a.held503})
 	}
 	a.failed = true
 	if m.cancelled || m.exhausted {
@@ -259,8 +259,8 @@ func (m *Machine) cancel(now time.Time) {
 		return // nothing has left yet; a caller who has changed its mind sends Leave
 	}
 	m.cancelled = true
-	if m.needRoute {
-		m.needRoute = false
+	if m.wantsNext {
+		m.wantsNext = false
 		m.makeDo(now)
 	}
 }
@@ -289,7 +289,7 @@ func (m *Machine) leave(now time.Time, e Leave) {
 	}
 	if a := m.current; a != nil {
 		if !a.answered && !a.failed && !a.Pinned && !a.isSecure() {
-			m.do(GiveUp{a.Attempt, a.sent})
+			m.do(NoteSilence{a.Attempt, a.sent})
 		}
 		if e.Unaware {
 			m.abandon(now, a)
@@ -300,7 +300,7 @@ func (m *Machine) leave(now time.Time, e Leave) {
 }
 
 func (m *Machine) finish(err error) {
-	m.finished, m.needRoute = true, false
+	m.finished, m.wantsNext = true, false
 	if m.current != nil {
 		m.end(m.current)
 	}

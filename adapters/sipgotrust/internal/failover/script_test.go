@@ -159,7 +159,7 @@ func describe(action failover.Action) string {
 			return fmt.Sprintf("rest %d:%d", a.Attempt, a.Unavailable.StatusCode)
 		}
 		return fmt.Sprintf("rest %d %s", a.Attempt, nameOf(a.Cause))
-	case failover.GiveUp:
+	case failover.NoteSilence:
 		return fmt.Sprintf("give-up %d sent at %v", a.Attempt, a.Sent.Sub(start))
 	case failover.End:
 		return fmt.Sprint("end ", a.Attempt)

@@ -19,7 +19,8 @@ const (
 	maxCalls  = 100_000
 	maxOthers = 10_000
 
-	maxInvites = 4 // of one call; a late 2xx may need the ACK of an earlier one
+	maxInvites = 4  // of one call; a late 2xx may need the ACK of an earlier one
+	maxDialogs = 16 // of one call
 )
 
 type callTable struct {
@@ -30,20 +31,41 @@ type callTable struct {
 	lasting, others *recent.Map[recent.Key, *call]
 }
 
-// A call is our side of one Call-ID.
+// A call is our side of one Call-ID. We may begin it more than once, even in parallel, as when we
+// try each Contact of a 302 (RFC 3261, Section 8.1.3.4).
 type call struct {
 	lastCSeq uint32 // on the wire
 	invites  []invite
 
 	weBegan bool
-	domain  string // of the Request-URI that we began it with
+	domain  string   // of the Request-URI that we began it with; empty if there were several
+	dialogs []origin // oldest first
+}
+
+// An origin says which of the requests that began a call has made a dialog.
+type origin struct {
+	toTag  recent.Key
+	cseq   uint32 // on the wire
+	domain string // of its Request-URI
 }
 
 // An invite is the last try of one of the caller's INVITEs.
 type invite struct {
 	callersCSeq, cseq uint32
+	uri, toTag        recent.Key
 	branch            string
 	credentials       Credentials
+}
+
+func (i invite) isTryOf(other invite) bool {
+	return i.callersCSeq == other.callersCSeq && i.uri == other.uri && i.toTag == other.toTag
+}
+
+func uriKey(req *sip.Request) recent.Key { return recent.KeyOf(req.Recipient.String()) }
+
+func toTagKey(msg sip.Message) recent.Key {
+	_, to := route.Tags(msg)
+	return recent.KeyOf(to)
 }
 
 func newCallTable() *callTable {
@@ -72,10 +94,51 @@ func (t *callTable) findLocked(key recent.Key) *call {
 func (t *callTable) beganWith(req *sip.Request) (domain string, weBegan bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if c := t.findLocked(callKey(req)); c != nil {
-		return c.domain, c.weBegan
+	c := t.findLocked(callKey(req))
+	if c == nil {
+		return "", false
 	}
-	return "", false
+	if origin := c.originOf(req); origin != nil {
+		return origin.domain, true
+	}
+	return c.domain, c.weBegan
+}
+
+// originOf returns nil if no response has shown the message's dialog.
+func (c *call) originOf(msg sip.Message) *origin {
+	toTag := toTagKey(msg)
+	for i := range c.dialogs {
+		if c.dialogs[i].toTag == toTag {
+			return &c.dialogs[i]
+		}
+	}
+	return nil
+}
+
+func beginsCall(req *sip.Request) bool { return route.MakesDialog(req.Method) && !route.InDialog(req) }
+
+// Answered notes which dialog a response makes. Call it before the caller sees the response.
+func (c *Client) Answered(try *sip.Request, res *sip.Response) {
+	makesDialog := res.StatusCode > sip.StatusTrying && res.StatusCode < 300
+	if !beginsCall(try) || !makesDialog {
+		return
+	}
+	t := c.calls
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	record := t.findLocked(callKey(try))
+	if record == nil {
+		return
+	}
+	domain := route.DomainOf(&try.Recipient)
+	switch known := record.originOf(res); {
+	case known != nil && known.domain != domain:
+		*known = origin{toTag: known.toTag} // two callees claim one tag, so neither is believed
+	case known != nil:
+		known.cseq = try.CSeq().SeqNo
+	case len(record.dialogs) < maxDialogs:
+		record.dialogs = append(record.dialogs, origin{toTagKey(res), try.CSeq().SeqNo, strings.Clone(domain)})
+	}
 }
 
 // Number gives one try of a request its CSeq. try is a copy of the caller's request, with the
@@ -95,18 +158,30 @@ func (c *Client) Number(try *sip.Request, credentials Credentials) {
 	setCSeq(try, cseq)
 	record.fixRAck(try)
 
-	if route.MakesDialog(try.Method) && !route.InDialog(try) {
-		record.weBegan, record.domain = true, strings.Clone(route.DomainOf(&try.Recipient))
+	if beginsCall(try) {
+		record.begin(route.DomainOf(&try.Recipient))
 	}
 	if try.IsInvite() {
-		record.invites = slices.DeleteFunc(record.invites, func(i invite) bool { return i.callersCSeq == callersCSeq })
-		record.invites = append(record.invites, invite{callersCSeq, cseq, route.Branch(try), credentials})
-		record.invites = slices.Delete(record.invites, 0, max(0, len(record.invites)-maxInvites))
+		record.addInvite(invite{callersCSeq, cseq, uriKey(try), toTagKey(try), route.Branch(try), credentials})
 	}
 	if record.weBegan || route.InDialog(try) || cseq != callersCSeq {
 		t.others.Delete(key)
 		t.lasting.Put(key, record)
 	}
+}
+
+func (c *call) begin(domain string) {
+	switch {
+	case !c.weBegan:
+		c.weBegan, c.domain = true, strings.Clone(domain)
+	case c.domain != domain:
+		c.domain = ""
+	}
+}
+
+func (c *call) addInvite(next invite) {
+	c.invites = append(slices.DeleteFunc(c.invites, next.isTryOf), next)
+	c.invites = slices.Delete(c.invites, 0, max(0, len(c.invites)-maxInvites))
 }
 
 // Follow makes a copy of the caller's ACK or CANCEL match the last try of its INVITE. It returns
@@ -119,7 +194,7 @@ func (c *Client) Follow(req *sip.Request) Credentials {
 	if record == nil {
 		return nil
 	}
-	followed, ok := record.inviteBy(req.CSeq().SeqNo)
+	followed, ok := record.inviteOf(req, req.CSeq().SeqNo)
 	if !ok {
 		return nil
 	}
@@ -131,15 +206,36 @@ func (c *Client) Follow(req *sip.Request) Credentials {
 	return followed.credentials
 }
 
-// inviteBy returns the last INVITE that the caller has numbered no higher. sipgo's dialog helpers
-// give an ACK or a CANCEL the last number of the dialog, which may be that of a PRACK.
-func (c *call) inviteBy(callersCSeq uint32) (invite, bool) {
+// inviteOf returns the last INVITE that req may follow, and that the caller has numbered no higher.
+// sipgo's dialog helpers give an ACK or a CANCEL the dialog's last number, which may be a PRACK's.
+func (c *call) inviteOf(req *sip.Request, callersCSeq uint32) (guess invite, found bool) {
 	for _, i := range slices.Backward(c.invites) {
-		if i.callersCSeq <= callersCSeq {
+		if i.callersCSeq > callersCSeq {
+			continue
+		}
+		if c.follows(req, i) {
 			return i, true
 		}
+		if !found {
+			guess, found = i, true
+		}
 	}
-	return invite{}, false
+	if c.weBegan && c.domain == "" {
+		guess.credentials = nil // they may be for another callee
+	}
+	return guess, found
+}
+
+// follows reports whether a CANCEL, an ACK or a PRACK is known to be for an INVITE.
+func (c *call) follows(req *sip.Request, i invite) bool {
+	if req.IsCancel() {
+		return i.uri == uriKey(req) // RFC 3261, Section 9.1
+	}
+	if isReinvite := i.toTag != recent.KeyOf(""); isReinvite {
+		return i.toTag == toTagKey(req)
+	}
+	origin := c.originOf(req)
+	return origin != nil && origin.cseq == i.cseq
 }
 
 // fixRAck mends the INVITE's number in a PRACK (RFC 3262, Section 7.2).
@@ -149,12 +245,16 @@ func (c *call) fixRAck(req *sip.Request) {
 		return
 	}
 	fields := strings.Fields(header.Value()) // RSeq, CSeq and method
-	for _, i := range c.invites {
-		if len(fields) == 3 && fields[1] == strconv.FormatUint(uint64(i.callersCSeq), 10) {
-			fields[1] = strconv.FormatUint(uint64(i.cseq), 10)
-			req.ReplaceHeader(sip.NewHeader(header.Name(), strings.Join(fields, " ")))
-			return
-		}
+	if len(fields) != 3 {
+		return
+	}
+	number, err := strconv.ParseUint(fields[1], 10, 32)
+	if err != nil {
+		return
+	}
+	if i, found := c.inviteOf(req, uint32(number)); found && i.callersCSeq == uint32(number) {
+		fields[1] = strconv.FormatUint(uint64(i.cseq), 10)
+		req.ReplaceHeader(sip.NewHeader(header.Name(), strings.Join(fields, " ")))
 	}
 }
 
