@@ -160,7 +160,7 @@ func (a *authentication) verify(pr *proof, isFinal bool) {
 		pr.err = a.checkNames(pr)
 	}
 	if pr.err != nil {
-		pr.path, pr.err = nil, withOwner(pr.err, pr.ids)
+		pr.path, pr.err = nil, pr.explain(pr.err)
 	}
 }
 
@@ -177,13 +177,21 @@ func (a *authentication) checkNames(pr *proof) error {
 	return nil
 }
 
-// withOwner says whose chain has expired. Among many peers, a date alone does not tell.
-func withOwner(err error, ids []Identity) error {
+// explain adds what package chain does not know: whose chain it is, and which domains are listed.
+func (pr *proof) explain(err error) error {
+	// Among many peers, a date alone does not tell.
 	invalid, ok := errors.AsType[x509.CertificateInvalidError](err)
-	if !ok || invalid.Reason != x509.Expired || len(ids) == 0 {
-		return err
+	if ok && invalid.Reason == x509.Expired && len(pr.ids) > 0 {
+		return fmt.Errorf("%w (the leaf is for %s)", err, fault.ListSome(pr.ids, Identity.quoted))
 	}
-	return fmt.Errorf("%w (the leaf is for %s)", err, fault.ListSome(ids, Identity.quoted))
+
+	// Here an empty pool is no mistake. To load a root into it would trust that CA for every domain.
+	unknown, ok := errors.AsType[x509.UnknownAuthorityError](err)
+	if ok && pr.policy.domains != nil && pr.policy.Roots.Equal(x509.NewCertPool()) {
+		return fmt.Errorf("%w: %w; Policy.Roots is empty, so only the domains of WithDomains are trusted, and this is not one of them",
+			ErrUntrustedChain, fault.Clipped(unknown))
+	}
+	return err
 }
 
 // peer returns the Peer of the proofs that hold, or the first proof's error if none does.

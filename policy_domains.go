@@ -17,6 +17,7 @@ const maxListedNames = 16
 // WithDomains returns a copy of p in which each listed domain has a policy of its own. That policy
 // alone can prove the domain, and it proves no other. So a partner's private CA cannot pass for
 // your carrier, and a public CA cannot pass for your partner. p still judges all other domains.
+// To trust the listed ones alone, give p an empty pool as its Roots.
 //
 // A key is one domain, in any form that [Domain] reads. It does not cover its subdomains. An IP
 // address needs its own policy's AllowIPAddresses. A second call adds to the list, and replaces

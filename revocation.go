@@ -101,7 +101,7 @@ func (p *Policy) verifyUnrevoked(verifier *chain.Verifier, fit func([]*x509.Cert
 	}
 	// If one path is revoked, only one that is good throughout will do in its place.
 	path, err := verify(false)
-	if err == nil || errors.Is(err, ErrRevoked) || errors.As(err, new(suspectError)) {
+	if err == nil || !check.refusedUnknown || errors.Is(err, ErrRevoked) || errors.As(err, new(suspectError)) {
 		return path, err
 	}
 	return verify(true)
@@ -124,6 +124,8 @@ type revocationCheck struct {
 
 	anchors []*x509.Certificate // of the paths so far, which are therefore in Roots
 	answers []revocationAnswer  // so that CheckRevocation is asked each question once
+
+	refusedUnknown bool // a path has failed for a certificate that is unknown
 }
 
 type revocationAnswer struct {
@@ -206,6 +208,7 @@ func (c *revocationCheck) settle(path []*x509.Certificate, unknown []unknownLink
 			refusal = link.status.Err(path, link.index)
 		}
 	}
+	c.refusedUnknown = c.refusedUnknown || refusal != nil
 	return cmp.Or(suspicion, refusal)
 }
 

@@ -104,7 +104,7 @@ func New(config Config) (*Fetcher, error) {
 		return nil, fmt.Errorf("%w: crlfetch.Config.Dir: %w", fault.ErrConfig, err)
 	}
 	f.table.init(config.MaxBytes, files)
-	f.ctx, f.cancel = context.WithCancel(context.Background())
+	f.ctx, f.cancel = context.WithCancel(context.Background()) //nolint:gosec // Close calls it
 	return f, nil
 }
 
@@ -133,6 +133,9 @@ func (f *Fetcher) Check(cert, issuer *x509.Certificate, now time.Time) error {
 	var sources []*source
 	for _, url := range urls {
 		if s := f.table.find(url, issuer); s != nil {
+			if s.lastFailure() != nil { // the cause may be an odd certificate that came before this one
+				s.offer(cert)
+			}
 			sources = append(sources, s)
 		}
 	}

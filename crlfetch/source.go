@@ -189,12 +189,16 @@ func (s *source) checkSuccessor(held, next *crl.Single) error {
 	return nil
 }
 
-func (s *source) whyUnknown(cert, issuer *x509.Certificate, now time.Time) error {
-	var failure error
+// lastFailure returns nil unless the last fetch has failed.
+func (s *source) lastFailure() error {
 	if last := s.failure.Load(); last != nil {
-		failure = *last
+		return *last
 	}
-	held := s.held.Load()
+	return nil
+}
+
+func (s *source) whyUnknown(cert, issuer *x509.Certificate, now time.Time) error {
+	failure, held := s.lastFailure(), s.held.Load()
 	if held == nil {
 		return cmp.Or(failure, fmt.Errorf("crlfetch: %s: the first copy has not come yet, and Config.Timeout is %v", fault.Quote(s.url), s.fetcher.config.Timeout))
 	}

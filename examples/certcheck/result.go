@@ -19,7 +19,7 @@ const (
 	statusError // bad usage or input
 )
 
-func (s status) MarshalText() ([]byte, error) {
+func (s status) MarshalText() ([]byte, error) { //nolint:unparam // encoding.TextMarshaler has that result
 	return []byte([...]string{"ok", "expiring", "unreachable", "refused", "error"}[s]), nil
 }
 
