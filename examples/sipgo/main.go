@@ -2,6 +2,7 @@
 // its server and registers with a Bearer token. Then it calls, through a
 // dual-stack proxy and over mutual TLS, an IPv6 peer in another domain, who
 // hangs up. The BYE reaches the phone, which does not listen, over its own connection.
+// Last, the phone pings a gateway that has only UDP and IPv6, through the same proxy.
 package main
 
 import (
@@ -34,7 +35,7 @@ func main() {
 	}
 }
 
-// run plays the call. options are for the user agents "phone", "proxy" and "callee".
+// run plays the call. options are for the user agents "phone", "proxy", "callee" and "gateway".
 func run(out io.Writer, options map[string][]sipgo.UserAgentOption) error {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	defer cancel()
@@ -50,10 +51,23 @@ func run(out io.Writer, options map[string][]sipgo.UserAgentOption) error {
 		listeners[i] = listener
 	}
 	proxy4, proxy6, callee6 := listeners[0], listeners[1], listeners[2]
+	proxyUDP, err := net.ListenUDP("udp", nil) // only a socket on every address has both families
+	if err != nil {
+		return err
+	}
+	defer func() { _ = proxyUDP.Close() }()
+	gatewayUDP, err := net.ListenPacket("udp", "[::1]:0")
+	if err != nil {
+		return err
+	}
+	defer gatewayUDP.Close()
+
 	dns, stopDNS, err := testdns.Listen(testdns.Zone{
 		"_sips._tcp.a.test.": {SRV: []net.SRV{
 			{Target: "v6.a.test.", Port: addrOf(proxy6).Port()}, {Target: "v4.a.test.", Port: addrOf(proxy4).Port(), Priority: 1}}},
 		"_sips._tcp.b.test.": {SRV: []net.SRV{{Target: "host.b.test.", Port: addrOf(callee6).Port()}}},
+		"a.test.":            {Addrs: []string{"127.0.0.1", "::1"}},
+		"gateway.a.test.":    {Addrs: []string{"::1"}},
 		"v4.a.test.":         {Addrs: []string{"127.0.0.1"}},
 		"v6.a.test.":         {Addrs: []string{"::1"}},
 		"host.b.test.":       {Addrs: []string{"::1"}},
@@ -71,7 +85,7 @@ func run(out io.Writer, options map[string][]sipgo.UserAgentOption) error {
 	authz.Subject = alice.String()
 
 	ca := testpki.NewRoot("Throwaway CA")
-	proxyCert := ca.Leaf("URI:sip:a.test", "URI:sip:v4.a.test", "URI:sip:v6.a.test")
+	proxyCert := ca.Leaf("URI:sip:a.test")
 	policy := siptrust.Policy{Roots: ca.Pool()}
 	forPhones := policy
 	forPhones.AllowAnonymousClients = true // they prove themselves by token
@@ -82,9 +96,10 @@ func run(out io.Writer, options map[string][]sipgo.UserAgentOption) error {
 	}
 	nodes := map[string]*node{}
 	for name, config := range map[string]sipgotrust.Config{
-		"phone":  {Policy: policy, Locator: siptrust.Locator{Family: siptrust.IP4}},
-		"proxy":  {Policy: forPhones, TLS: proxyCert.Config()},
-		"callee": {Policy: policy, TLS: ca.Leaf("URI:sip:b.test").Config(), Allow: onlyA},
+		"phone":   {Policy: policy, Locator: siptrust.Locator{Family: siptrust.IP4}},
+		"proxy":   {Policy: forPhones, TLS: proxyCert.Config()},
+		"callee":  {Policy: policy, TLS: ca.Leaf("URI:sip:b.test").Config(), Allow: onlyA},
+		"gateway": {},
 	} {
 		config.Locator.Resolver = resolver
 		if nodes[name], err = newNode(config, options[name]...); err != nil {
@@ -93,24 +108,25 @@ func run(out io.Writer, options map[string][]sipgo.UserAgentOption) error {
 		defer func() { _ = nodes[name].Close() }()
 	}
 
-	side := func(name string, listener net.Listener) siptrust.Side {
-		addr := addrOf(listener)
-		return siptrust.Side{Addr: addr.Addr(), Port: addr.Port(), Name: name, Transport: siptrust.TLS, Certificate: proxyCert.Certificate}
+	socket := proxyUDP.LocalAddr().(*net.UDPAddr)
+	p := &proxy{node: nodes["proxy"], socket: socket, log: logger, phones: map[string]sipgotrust.Flow{},
+		tls: siptrust.Side{Name: "a.test", Transport: siptrust.TLS, Certificate: proxyCert.Certificate}, // SRV has its ports
+		udp: siptrust.Side{Name: "a.test", Transport: siptrust.UDP, Port: socket.AddrPort().Port()},
 	}
-	p := &proxy{node: nodes["proxy"], relay: siptrust.Relay{In: side("v4.a.test", proxy4), Out: side("v6.a.test", proxy6)}, log: logger,
-		phones: map[string]sipgotrust.Flow{}}
 	if err := p.start(ctx, authz, proxy4, proxy6); err != nil {
 		return err
 	}
+	p.serveUDP(proxyUDP)
+	gateway := nodes["gateway"]
+	gateway.server.OnOptions(func(req *sip.Request, tx sip.ServerTransaction) { respond(tx, req, 200, "OK") })
+	gateway.serveUDP(gatewayUDP)
 	bob := &callee{node: nodes["callee"], ended: make(chan error, 1), log: logger}
 	bob.start(callee6)
 
-	trusted, err := siptrust.NewTrustedServers(authz.URL)
-	if err != nil {
+	caller := &phone{node: nodes["phone"], https: authz.Client(), log: logger}
+	if err := caller.start(authz.URL); err != nil {
 		return err
 	}
-	caller := &phone{node: nodes["phone"], chooser: siptrust.ChallengeChooser{Trusted: trusted}, https: authz.Client(), log: logger}
-	caller.server.OnBye(caller.hungUp)
 	if err := caller.register(ctx); err != nil {
 		return err
 	}
@@ -118,11 +134,15 @@ func run(out io.Writer, options map[string][]sipgo.UserAgentOption) error {
 		return err
 	}
 	select {
-	case err := <-bob.ended:
-		return err
+	case err = <-bob.ended:
 	case <-ctx.Done():
-		return ctx.Err()
+		err = ctx.Err()
 	}
+	if err != nil {
+		return err
+	}
+	return caller.do(ctx, newRequest(sip.OPTIONS, sip.Uri{Scheme: "sip", Host: "gateway.a.test",
+		Port: gatewayUDP.LocalAddr().(*net.UDPAddr).Port, UriParams: sip.HeaderParams{{K: "transport", V: "udp"}}}))
 }
 
 func (p *proxy) start(ctx context.Context, authz *testauth.Server, listeners ...net.Listener) error {
@@ -147,15 +167,24 @@ func (p *proxy) start(ctx context.Context, authz *testauth.Server, listeners ...
 	if err != nil {
 		return err
 	}
-	p.server.OnRegister(sipgotrust.Protect(registrar, p.register))
+	p.server.OnRegister(onlyTLS(sipgotrust.Protect(registrar, p.register)))
 	fromPhone := sipgotrust.Protect(gate, p.fromPhone)
-	p.server.OnNoRoute(func(req *sip.Request, tx sip.ServerTransaction) {
+	p.server.OnNoRoute(onlyTLS(func(req *sip.Request, tx sip.ServerTransaction) {
 		if peer, err := p.Peer(tx); err == nil {
 			p.fromDomain(req, tx, peer)
 		} else {
 			fromPhone(req, tx)
 		}
-	})
+	}))
 	p.serve(listeners...)
 	return nil
+}
+
+// onlyTLS drops requests in the clear, so that nobody is asked for a token there.
+func onlyTLS(next sipgo.RequestHandler) sipgo.RequestHandler {
+	return func(req *sip.Request, tx sip.ServerTransaction) {
+		if req.Transport() == "TLS" {
+			next(req, tx)
+		}
+	}
 }

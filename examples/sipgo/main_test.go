@@ -56,7 +56,7 @@ func (w *wire) read() (messages []arrival, names []string) {
 				continue
 			}
 			name = fmt.Sprint(res.StatusCode, " ", name)
-		} else if name == "ACK" && len(m.GetHeaders("Route")) == 1 {
+		} else if req := m.Message.(*sip.Request); req.IsAck() && len(req.GetHeaders("Via")) == 1 && req.GetHeader("Proxy-Authorization") == nil {
 			continue // for the 407: its place among the others is not fixed
 		}
 		messages, names = append(messages, m), append(names, name)
@@ -70,7 +70,7 @@ func TestCall(t *testing.T) {
 	} else if os.Getenv("CI") == "" {
 		t.Skip("no IPv6 on loopback:", err)
 	}
-	wires := map[string]*wire{"phone": {}, "proxy": {}, "callee": {}}
+	wires := map[string]*wire{"phone": {}, "proxy": {}, "callee": {}, "gateway": {}}
 	options := map[string][]sipgo.UserAgentOption{}
 	for name, w := range wires {
 		options[name] = append(options[name], sipgo.WithUserAgentTransportLayerOptions(sip.WithTransportLayerReadFilter(w.tap)))
@@ -78,11 +78,15 @@ func TestCall(t *testing.T) {
 	require.NoError(t, run(io.Discard, options))
 
 	phone, names := wires["phone"].read()
-	require.Equal(t, []string{"401 REGISTER", "200 REGISTER", "407 INVITE", "200 INVITE", "BYE"}, names)
+	require.Equal(t, []string{"401 REGISTER", "200 REGISTER", "407 INVITE", "200 INVITE", "BYE", "407 OPTIONS", "200 OPTIONS"}, names)
 	proxy, names := wires["proxy"].read()
-	require.Equal(t, []string{"REGISTER", "REGISTER", "INVITE", "INVITE", "200 INVITE", "ACK", "BYE", "200 BYE"}, names)
+	require.Equal(t, []string{"REGISTER", "REGISTER", "INVITE", "INVITE", "200 INVITE", "ACK", "BYE", "200 BYE", "OPTIONS", "OPTIONS", "200 OPTIONS"},
+		names[:min(len(names), 11)]) // the gateway may have answered twice
 	callee, names := wires["callee"].read()
 	require.Equal(t, []string{"INVITE", "ACK", "200 BYE"}, names)
+
+	gateway, names := wires["gateway"].read()
+	require.Equal(t, []string{"OPTIONS"}, slices.Compact(names)) // UDP repeats itself on a slow machine
 
 	for _, m := range phone {
 		assert.Regexp(t, `^TLS 127\.0\.0\.1:`, fmt.Sprint(m.at.Transport, " ", m.at.RemoteAddr))
@@ -99,11 +103,17 @@ func TestCall(t *testing.T) {
 	require.NoError(t, err)
 	assert.Len(t, strings.Split(credentials.Token, "."), 5, "an encrypted JWT")
 
-	recorded := values(callee[0], "Record-Route")
-	assert.Regexp(t, `^<sips:v6.a.test:\d+;lr> <sips:v4.a.test:\d+;lr>$`, strings.Join(recorded, " "))
+	recorded := []string{"<sips:a.test;lr>"} // one name for both families
+	assert.Equal(t, recorded, values(callee[0], "Record-Route"))
 	assert.Equal(t, recorded, values(phone[3], "Record-Route"))
-	assert.Equal(t, recorded, values(proxy[6], "Route"))
-	slices.Reverse(recorded)
-	assert.Equal(t, recorded, values(proxy[5], "Route"))
+	assert.Equal(t, recorded, values(proxy[5], "Route"), "of the ACK")
+	assert.Equal(t, recorded, values(proxy[6], "Route"), "of the BYE")
+	assert.Equal(t, values(proxy[3], "Proxy-Authorization"), values(proxy[5], "Proxy-Authorization"), "the ACK has the INVITE's token")
 	assert.Contains(t, string(phone[3].Body()), "c=IN IP4 192.0.2.7\r\n")
+
+	// The proxy sends from the UDP port that it listens on, and gives its name for it.
+	port := gateway[0].at.RemoteAddr.(*net.UDPAddr).Port
+	assert.Equal(t, fmt.Sprint("a.test:", port), gateway[0].Via().SentBy())
+	assert.Equal(t, fmt.Sprintf("<sip:a.test:%d;transport=udp;lr>", port), values(gateway[0], "Record-Route")[0])
+	assert.NotContains(t, gateway[0].String(), "Bearer")
 }

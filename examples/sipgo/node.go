@@ -46,6 +46,15 @@ func (n *node) serve(listeners ...net.Listener) {
 	}
 }
 
+// serveUDP answers on a socket until that is closed.
+func (n *node) serveUDP(socket net.PacketConn) {
+	go func() {
+		if err := n.server.ServeUDP(socket); err != nil {
+			log.Printf("serving %v: %v", socket.LocalAddr(), err)
+		}
+	}()
+}
+
 func addrOf(listener net.Listener) netip.AddrPort { return listener.Addr().(*net.TCPAddr).AddrPort() }
 
 func respond(tx sip.ServerTransaction, req *sip.Request, status int, reason string) {

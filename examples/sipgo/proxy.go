@@ -3,7 +3,9 @@ package main
 import (
 	"context"
 	"log"
+	"net"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -15,11 +17,13 @@ import (
 )
 
 // A proxy is a.test's registrar and outbound proxy. It has only what the call
-// needs: no expiry of bindings, provisional responses, forking or CANCEL.
+// needs: no expiry of bindings, provisional responses, forking or CANCEL. It takes
+// requests only over TLS. docs/operating.md has a fuller one.
 type proxy struct {
 	*node
-	relay siptrust.Relay
-	log   *log.Logger
+	tls, udp siptrust.Side // both have one name, which has addresses in both families
+	socket   *net.UDPAddr  // the dual-stack one that serves UDP
+	log      *log.Logger
 
 	mu     sync.Mutex
 	phones map[string]sipgotrust.Flow // by user
@@ -77,29 +81,53 @@ func (p *proxy) forward(req, received *sip.Request, tx sip.ServerTransaction) {
 		respond(tx, received, 502, "Bad Gateway")
 	} else if res != nil {
 		res.RemoveHeader("Via")
+		// On UDP sipgo would read the address from the next Via, and it cannot read an IPv6 one.
+		res.SetDestination(received.Source())
 		send(tx, res)
 	}
 }
 
 func (p *proxy) relayRequest(ctx context.Context, req *sip.Request) (*sip.Response, error) {
-	// A phone's preloaded Route names the domain, and not one of its hosts.
-	domain := siptrust.Side{Name: "a.test"}
-	route, dropped, err := siptrust.DropOwnRoutes(values(req, "Route"), p.relay.In, p.relay.Out, domain)
+	route, dropped, err := siptrust.DropOwnRoutes(values(req, "Route"), p.tls, p.udp)
 	if err != nil {
 		return nil, err
 	}
 	setHeaders(req, "Route", route)
-	p.log.Printf("proxy:  relaying %s; own Route entries dropped: %d", req.Method, len(dropped))
 
-	if req.IsInvite() && req.To() != nil && !req.To().Params.Has("tag") && p.relay.NeedsRecordRoute() {
-		entries, err := p.relay.RecordRoute()
+	out := p.tls
+	if asksForUDP(req) {
+		out = p.udp
+		req.SetTransport("UDP")
+		// Without this, sipgo opens another socket, whose port no peer knows.
+		req.Laddr = sip.Addr{IP: p.socket.IP, Port: p.socket.Port}
+	}
+	p.log.Printf("proxy:  relaying %s over %v; own Route entries dropped: %d", req.Method, out.Transport, len(dropped))
+
+	// The Agent picks the address family after the headers are fixed. So we cannot know whether the
+	// two ends could reach each other, and always stay in the path (RFC 6157, Section 3.1.1).
+	if req.To() != nil && !req.To().Params.Has("tag") {
+		entries, err := siptrust.Relay{In: p.tls, Out: out}.RecordRoute()
 		if err != nil {
 			return nil, err
 		}
 		setHeaders(req, "Record-Route", append(entries, values(req, "Record-Route")...))
 	}
-	if req.IsAck() {
-		return nil, p.client.WriteRequest(req, sipgo.ClientRequestAddVia, sipgo.ClientRequestDecreaseMaxForward)
+
+	addVia := func(client *sipgo.Client, req *sip.Request) error {
+		err := sipgo.ClientRequestAddVia(client, req)
+		req.Via().Host = out.Name // the dual-stack socket's own address is [::]
+		return err
 	}
-	return p.client.Do(ctx, req, sipgo.ClientRequestAddVia, sipgo.ClientRequestDecreaseMaxForward)
+	if req.IsAck() {
+		return nil, p.client.WriteRequest(req, addVia, sipgo.ClientRequestDecreaseMaxForward)
+	}
+	return p.client.Do(ctx, req, addVia, sipgo.ClientRequestDecreaseMaxForward)
+}
+
+// asksForUDP reports a last hop such as sip:gateway.a.test;transport=udp. A request that is
+// bound to a phone's Flow takes that connection, whatever its URI says.
+func asksForUDP(req *sip.Request) bool {
+	uri := req.Recipient
+	isBound := req.MessageData.Destination() != ""
+	return !isBound && req.Route() == nil && !uri.IsEncrypted() && strings.EqualFold(uri.UriParams.GetOr("transport", ""), "udp")
 }
