@@ -27,9 +27,6 @@ type Server struct {
 // goes with each negative answer.
 func Start(t testing.TB, records ...string) *Server {
 	t.Helper()
-	s := new(Server)
-	s.SetRecords(t, records...)
-	s.SetFault(nil)
 	var udp net.PacketConn
 	var tcp net.Listener
 	for udp == nil { // until a port is free for both
@@ -40,8 +37,23 @@ func Start(t testing.TB, records ...string) *Server {
 			_ = tcp.Close()
 		}
 	}
-	s.Addr = tcp.Addr().String()
-	for _, server := range []*dns.Server{{PacketConn: udp}, {Listener: tcp}} {
+	return start(t, tcp.Addr(), records, &dns.Server{PacketConn: udp}, &dns.Server{Listener: tcp})
+}
+
+// StartTCP is [Start] at a given address, and without UDP.
+func StartTCP(t testing.TB, address string, records ...string) *Server {
+	t.Helper()
+	tcp, err := net.Listen("tcp", address)
+	require.NoError(t, err)
+	return start(t, tcp.Addr(), records, &dns.Server{Listener: tcp})
+}
+
+func start(t testing.TB, addr net.Addr, records []string, servers ...*dns.Server) *Server {
+	t.Helper()
+	s := &Server{Addr: addr.String()}
+	s.SetRecords(t, records...)
+	s.SetFault(nil)
+	for _, server := range servers {
 		started := make(chan struct{})
 		server.Handler, server.NotifyStartedFunc = dns.HandlerFunc(s.serve), func() { close(started) }
 		go func() { _ = server.ActivateAndServe() }() // it ends with Shutdown
@@ -86,6 +98,17 @@ func Silent(dns.ResponseWriter, *dns.Msg) {}
 func Failing(w dns.ResponseWriter, reply *dns.Msg) {
 	reply.Rcode, reply.Answer = dns.RcodeServerFailure, nil
 	Send(w, reply)
+}
+
+// OnlyFor confines a fault to questions of one type, such as [dns.TypeAAAA].
+func OnlyFor(kind uint16, fault Fault) Fault {
+	return func(w dns.ResponseWriter, reply *dns.Msg) {
+		if reply.Question[0].Qtype == kind {
+			fault(w, reply)
+		} else {
+			Send(w, reply)
+		}
+	}
 }
 
 func (s *Server) serve(w dns.ResponseWriter, query *dns.Msg) {
