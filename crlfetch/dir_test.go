@@ -1,0 +1,264 @@
+package crlfetch_test
+
+import (
+	"crypto/x509"
+	"encoding/asn1"
+	"encoding/pem"
+	"fmt"
+	"os"
+	"path/filepath"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/siptrust/siptrust/crlfetch"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
+)
+
+func filesIn(dir string) (paths []string) {
+	for _, entry := range testpki.Must(os.ReadDir(dir)) {
+		paths = append(paths, filepath.Join(dir, entry.Name()))
+	}
+	return paths
+}
+
+// stored returns a folder in which a Fetcher has left the site's CRL, and that file.
+func stored(t *testing.T, s *site) (config crlfetch.Config, path string) {
+	t.Helper()
+	config.Dir = t.TempDir()
+	f := s.fetcher(t, config)
+	requireGood(t, f, s.leaf())
+	require.NoError(t, f.Close())
+	require.Len(t, filesIn(config.Dir), 1)
+	return config, filesIn(config.Dir)[0]
+}
+
+func TestFileIsOneCRLInDER(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		der := s.crl(1)
+		s.publish(pem.EncodeToMemory(&pem.Block{Type: "X509 CRL", Bytes: der}))
+		_, path := stored(t, s)
+		assert.Equal(t, der, testpki.Must(os.ReadFile(path)))
+	})
+}
+
+func TestFileIsReplacedAndNeverRewritten(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		first, second := s.crl(1), s.crl(2)
+		s.publish(first)
+		config, path := stored(t, s)
+		link := filepath.Join(t.TempDir(), "link") // which sees what a reader of the old file sees
+		require.NoError(t, os.Link(path, link))
+
+		s.publish(second)
+		requireGood(t, s.fetcher(t, config), s.leaf())
+		pass(time.Hour)
+		assert.Equal(t, []string{path}, filesIn(config.Dir))
+		assert.Equal(t, second, testpki.Must(os.ReadFile(path)))
+		assert.Equal(t, first, testpki.Must(os.ReadFile(link)))
+	})
+}
+
+func TestStoredCopyServesWithoutAWaitAndIsRefreshed(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		config, _ := stored(t, s)
+		leaf := s.leaf()
+		s.handle(after(30*time.Second, serving(s.crl(2, leaf))))
+		f := s.fetcher(t, config)
+		assert.Zero(t, timed(func() { requireGood(t, f, leaf) }))
+		pass(time.Hour + time.Minute)
+		requireRevoked(t, f, leaf)
+	})
+}
+
+func TestStoredCopyIsNotRolledBack(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		revoked := s.leaf()
+		s.publish(s.crl(5, revoked))
+		config, _ := stored(t, s)
+		s.publish(s.crl(4))
+		f := s.fetcher(t, config)
+		requireRevoked(t, f, revoked)
+		pass(2 * time.Hour)
+		requireRevoked(t, f, revoked)
+	})
+}
+
+func TestRestartWithAStaleCopy(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		good, revoked := s.leaf(), s.leaf()
+		s.publish(s.crl(1, revoked))
+		config, _ := stored(t, s)
+		pass(31 * day)
+
+		s.handle(down)
+		f := s.fetcher(t, config)
+		requireRevoked(t, f, revoked)
+		requireUnknown(t, f, good, "stale")
+		require.NoError(t, f.Close())
+
+		s.handle(after(time.Second, serving(s.crl(2))))
+		requireGood(t, s.fetcher(t, config), good)
+	})
+}
+
+func TestSpoiltFileIsFetchedAnew(t *testing.T) {
+	for name, spoil := range map[string]func(file []byte) []byte{
+		"empty":     func([]byte) []byte { return nil },
+		"cut short": func(file []byte) []byte { return file[:len(file)/2] },
+		"a flipped bit": func(file []byte) []byte {
+			file[len(file)-1] ^= 1
+			return file
+		},
+		"by another key": func([]byte) []byte { return testpki.NewRoot("CA").EditedCRL(lasting(9, 0, day)) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			inBubble(t, func(t *testing.T, s *site) {
+				file := s.crl(1)
+				s.publish(file)
+				config, path := stored(t, s)
+				require.NoError(t, os.WriteFile(path, spoil(testpki.Must(os.ReadFile(path))), 0o600))
+
+				s.handle(down)
+				f := s.fetcher(t, config)
+				requireUnknown(t, f, s.leaf())
+				require.NoError(t, f.Close())
+
+				s.publish(file)
+				f = s.fetcher(t, config)
+				requireGood(t, f, s.leaf())
+				require.NoError(t, f.Close())
+				assert.Equal(t, file, testpki.Must(os.ReadFile(path)))
+			})
+		})
+	}
+}
+
+func TestCopyServesThoughItCannotBeStored(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		dir := filepath.Join(t.TempDir(), "crls")
+		require.NoError(t, os.Mkdir(dir, 0o700))
+		f := s.fetcher(t, crlfetch.Config{Dir: dir})
+		require.NoError(t, os.Remove(dir))
+		require.NoError(t, os.WriteFile(dir, nil, 0o600))
+
+		requireGood(t, f, s.leaf())
+		pass(0)
+		reports := s.reported()
+		require.NotEmpty(t, reports)
+		assert.Error(t, reports[len(reports)-1].err, "the operator is told")
+	})
+}
+
+// roomForFour holds four CRLs, since each counts as 256 KiB at least.
+const roomForFour = 1 << 20
+
+// shards returns certificates that each name a CRL of their own.
+func shards(s *site, count int) (leaves []*testpki.Cert) {
+	for i := range count {
+		leaves = append(leaves, leafOf(s.ca, fmt.Sprint("http://crl.example/", i)))
+	}
+	return leaves
+}
+
+func TestFullFetcherDropsTheCopyUsedLongestAgo(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		config := crlfetch.Config{Dir: t.TempDir(), MaxBytes: roomForFour}
+		f, leaves := s.fetcher(t, config), shards(s, 5)
+		for _, i := range []int{0, 1, 2, 3, 0, 4} {
+			requireGood(t, f, leaves[i])
+			pass(time.Minute)
+		}
+		require.Len(t, s.visited(), 5)
+		assert.Len(t, filesIn(config.Dir), 4)
+
+		pass(time.Hour)
+		assert.ElementsMatch(t, []string{"http://crl.example/0", "http://crl.example/2", "http://crl.example/3", "http://crl.example/4"},
+			s.visitedURLs()[5:], "the dropped one is refreshed no more")
+
+		s.handle(down)
+		for _, i := range []int{0, 2, 3, 4} {
+			requireGood(t, f, leaves[i])
+		}
+		requireUnknown(t, f, leaves[1])
+	})
+}
+
+// paddedCRL returns a CRL of exactly size bytes.
+func paddedCRL(s *site, number int64, size int) []byte {
+	for padding := size - 300; ; {
+		file := s.ca.EditedCRL(func(l *x509.RevocationList) {
+			extension := unknownCritical
+			extension.Critical, extension.Value = false, testpki.Must(asn1.Marshal(make([]byte, padding)))
+			extended(number, extension)(l)
+		})
+		if len(file) == size {
+			return file
+		}
+		padding += size - len(file) // the length of a signature varies
+	}
+}
+
+func TestCRLMayBeAQuarterOfMaxBytes(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		const quarter = 512 << 10
+		config := crlfetch.Config{MaxBytes: 4 * quarter}
+		s.publish(paddedCRL(s, 1, quarter))
+		requireGood(t, s.fetcher(t, config), s.leaf())
+		s.publish(paddedCRL(s, 1, quarter+1))
+		requireUnknown(t, s.fetcher(t, config), s.leaf(), "MaxBytes")
+	})
+}
+
+func TestLargeCRLsCountByTheirSize(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		config := crlfetch.Config{Dir: t.TempDir(), MaxBytes: 2 * roomForFour}
+		f := s.fetcher(t, config)
+		for _, leaf := range shards(s, 8) {
+			requireGood(t, f, leaf)
+			pass(time.Minute)
+		}
+		require.Len(t, filesIn(config.Dir), 8)
+
+		s.publish(paddedCRL(s, 2, 500<<10))
+		pass(time.Hour)
+		assert.Len(t, filesIn(config.Dir), 4)
+	})
+}
+
+func TestOthersFilesAreLeftAlone(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		dir := t.TempDir()
+		others := map[string][]byte{"ca.crl": s.crl(1), "notes.txt": []byte("ours"), "upload.tmp": nil, "big.crl": make([]byte, roomForFour)}
+		for name, content := range others {
+			require.NoError(t, os.WriteFile(filepath.Join(dir, name), content, 0o600))
+		}
+		for range 2 {
+			f := s.fetcher(t, crlfetch.Config{Dir: dir, MaxBytes: roomForFour})
+			for _, leaf := range shards(s, 6) {
+				requireGood(t, f, leaf)
+				pass(time.Minute)
+			}
+			require.NoError(t, f.Close())
+		}
+		for name, content := range others {
+			assert.Len(t, testpki.Must(os.ReadFile(filepath.Join(dir, name))), len(content), name)
+		}
+		assert.Len(t, filesIn(dir), len(others)+4)
+	})
+}
+
+// CAs retire their URLs, so each run leaves files that no later one asks for.
+func TestFolderStaysBoundedOverRestarts(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		config := crlfetch.Config{Dir: t.TempDir(), MaxBytes: roomForFour}
+		for _, leaf := range shards(s, 12) {
+			f := s.fetcher(t, config)
+			requireGood(t, f, leaf)
+			require.NoError(t, f.Close())
+		}
+		assert.Len(t, filesIn(config.Dir), 4)
+	})
+}
