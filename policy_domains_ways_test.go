@@ -181,13 +181,17 @@ func TestWithDomainsAgreesWithEachPolicyAlone(t *testing.T) {
 			require.Equal(t, alone.Is(domain), allow(domain)(client) == nil, domain)
 
 			leaf := state.PeerCertificates[0]
-			require.Equal(t, errorOf(own[domain].Match(leaf, domain)) == nil, errorOf(p.Match(leaf, domain)) == nil, domain)
+			matches := errorOf(own[domain].Match(leaf, domain)) == nil
+			require.Equal(t, matches, errorOf(p.Match(leaf, domain)) == nil, domain)
 
 			want := errorOf(own[domain].AuthenticateServer(state, domain))
 			server, err := p.AuthenticateServer(state, domain)
 			require.Equal(t, want == nil, err == nil, "%s: wanted %v, found %v", domain, want, err)
-			for _, kind := range kinds {
-				require.Equal(t, errors.Is(want, kind), errors.Is(err, kind), "%s: wanted %v, found %v", domain, want, err)
+			// A policy alone also holds a CN for another domain against constraints, and may find that fault first.
+			if matches || !errors.Is(want, siptrust.ErrNameConstraint) {
+				for _, kind := range kinds {
+					require.Equal(t, errors.Is(want, kind), errors.Is(err, kind), "%s: wanted %v, found %v", domain, want, err)
+				}
 			}
 			if err != nil {
 				continue

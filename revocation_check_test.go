@@ -275,12 +275,19 @@ func TestRevokedClientGoesOnAsAnUnverifiedOne(t *testing.T) {
 	require.ErrorIs(t, errorOf(p.AuthenticateClient(server.State)), siptrust.ErrRevoked)
 }
 
-func TestCheckRevocationOnSeveralPaths(t *testing.T) {
+const aboutTwin = "CA by Other Root"
+
+// twinOf certifies a CA again under another root, and returns a pool with both roots.
+func twinOf(ca *testpki.Cert, edit func(*x509.Certificate)) (twin *testpki.Cert, roots *x509.CertPool) {
 	other := testpki.NewRoot("Other Root")
-	roots := root.Pool()
+	roots = root.Pool()
 	roots.AddCert(other.Certificate)
+	return other.Issue(testpki.Spec{Names: of("CN:CA"), CA: true, Key: ca.Key, Edit: edit}), roots
+}
+
+func TestCheckRevocationOnSeveralPaths(t *testing.T) {
 	ca, leaf := caAndLeaf()
-	twin := other.Issue(testpki.Spec{Names: of("CN:CA"), CA: true, Key: ca.Key})
+	twin, roots := twinOf(ca, nil)
 	for _, tt := range []struct {
 		name          string
 		crls          func() *siptrust.CRLSet
@@ -301,7 +308,7 @@ func TestCheckRevocationOnSeveralPaths(t *testing.T) {
 				testpki.Must(siptrust.Policy{Roots: roots, Cache: warm}.AuthenticateClient(state))
 				for _, cache := range of(nil, warm) {
 					for lenient, want := range map[bool]error{false: tt.want, true: tt.lenient} {
-						r := responder{answers: map[string]error{aboutCA: tt.ca, "CA by Other Root": tt.twin}}
+						r := responder{answers: map[string]error{aboutCA: tt.ca, aboutTwin: tt.twin}}
 						p := siptrust.Policy{Roots: roots, Cache: cache, CRLs: tt.crls, CheckRevocation: r.check, AllowUnknownRevocation: lenient}
 						for _, err := range inBothRoles(p, state, "a.example") {
 							verdict.Require(t, err, want)
@@ -310,6 +317,39 @@ func TestCheckRevocationOnSeveralPaths(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestPathThatTheCacheHasNotSeenDoesNotRescueARevokedOne(t *testing.T) {
+	ca, leaf := caAndLeaf()
+	later := time.Now().Add(30 * time.Minute)
+	twin, roots := twinOf(ca, func(c *x509.Certificate) { c.NotBefore = later })
+	state := tls.ConnectionState{PeerCertificates: of(leaf.Certificate, ca.Certificate, twin.Certificate)}
+	warm := siptrust.NewChainCache(1)
+	testpki.Must(siptrust.Policy{Roots: roots, Cache: warm}.AuthenticateClient(state)) // while there is one path
+
+	r := responder{answers: map[string]error{aboutCA: siptrust.ErrRevoked, aboutTwin: errNoAnswer}}
+	for _, cache := range of(nil, warm) {
+		p := siptrust.Policy{Roots: roots, Cache: cache, CheckRevocation: r.check, AllowUnknownRevocation: true}
+		p.Now = func() time.Time { return later.Add(time.Minute) }
+		assert.ErrorIs(t, errorOf(p.AuthenticateClient(state)), siptrust.ErrRevoked, "with a cache: %v", cache != nil)
+	}
+}
+
+// An Authorizer may go by Peer.Chain, as by its root.
+func TestAuthorizerSeesTheChainThatIsAccepted(t *testing.T) {
+	ca, leaf := caAndLeaf()
+	twin, roots := twinOf(ca, nil)
+	underOurRoot := func(peer siptrust.Peer) error {
+		if !peer.Chain[2].Equal(root.Certificate) {
+			return errors.New("it is under another root")
+		}
+		return nil
+	}
+	r := responder{answers: map[string]error{aboutCA: siptrust.ErrRevoked}}
+	verify := siptrust.Policy{Roots: roots, CheckRevocation: r.check}.VerifyClient(underOurRoot)
+	for _, cas := range of(of(ca.Certificate, twin.Certificate), of(twin.Certificate, ca.Certificate)) {
+		assert.ErrorIs(t, verify(tls.ConnectionState{PeerCertificates: append(of(leaf.Certificate), cas...)}), siptrust.ErrPeerNotAllowed)
 	}
 }
 

@@ -112,7 +112,7 @@ func TestWhichDistributionPointsAreFollowed(t *testing.T) {
 		{"none", nil, nil},
 		{"other schemes", []string{"https://a.example/crl", "ldap://a.example/cn=CA", "file:///ca.crl"}, nil},
 		{"a user name", []string{"http://user@a.example/crl", "http://user:secret@a.example/crl"}, nil},
-		{"no host", []string{"http:///crl", "http:crl", "/crl"}, nil},
+		{"no host", []string{"http:///crl", "http://:80/crl", "http:crl", "/crl"}, nil},
 		{"not a URL", []string{"http://a.example/%zz"}, nil},
 		{"three at most", []string{a, b, c, d}, []string{a, b, c}},
 		{"those that are not followed do not count", []string{"ldap://a", "ldap://b", "ldap://c", d}, []string{d}},
@@ -221,6 +221,7 @@ func TestRequestsAtOnce(t *testing.T) {
 	}{
 		{"eight in all", "http://%d.example/crl", 8},
 		{"two to a host", "http://crl.example/%d", 2},
+		{"whatever its port", "http://crl.example:80%02d/crl", 2},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			inBubble(t, func(t *testing.T, s *site) {

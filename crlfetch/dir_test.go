@@ -262,3 +262,17 @@ func TestFolderStaysBoundedOverRestarts(t *testing.T) {
 		assert.Len(t, filesIn(config.Dir), 4)
 	})
 }
+
+// A CRL may not change for a week, and a restart in that time needs the file.
+func TestCopyIsStoredOnceTheFolderWorksAgain(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		dir := filepath.Join(t.TempDir(), "crls")
+		f := s.fetcher(t, crlfetch.Config{Dir: dir})
+		require.NoError(t, os.Remove(dir))
+		requireGood(t, f, s.leaf())
+
+		require.NoError(t, os.MkdirAll(dir, 0o700))
+		pass(time.Hour)
+		assert.Len(t, filesIn(dir), 1)
+	})
+}

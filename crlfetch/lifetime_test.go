@@ -42,7 +42,7 @@ func TestNilAndZeroArguments(t *testing.T) {
 		leaf := s.leaf()
 		for _, f := range []*crlfetch.Fetcher{nil, {}} {
 			require.ErrorIs(t, check(f, leaf), siptrust.ErrConfig)
-			require.NoError(t, f.Close())
+			require.ErrorIs(t, f.Close(), siptrust.ErrConfig)
 		}
 		f := s.fetcher(t, crlfetch.Config{})
 		for _, blank := range []*x509.Certificate{nil, {}} {

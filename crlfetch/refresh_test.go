@@ -86,10 +86,8 @@ func TestFailuresBackOffFromOneSecond(t *testing.T) {
 					pass(time.Second)
 				}
 				require.Equal(t, []time.Duration{time.Second, 2 * time.Second, 4 * time.Second, 8 * time.Second}, s.gaps())
-				require.Len(t, s.reported(), 5)
-				for _, r := range s.reported() {
-					require.Error(t, r.err)
-				}
+				failures := slices.DeleteFunc(s.reported(), func(r report) bool { return r.err == nil })
+				require.Len(t, failures, 5)
 
 				pass(3 * day)
 				assert.LessOrEqual(t, slices.Max(s.gaps()), time.Hour, "never longer than Refresh")

@@ -64,7 +64,9 @@ func TestBrokenServerClearsNobodyAndRevokesNobody(t *testing.T) {
 			failures := make(chan error, 100)
 			f := s.fetcher(t, crlfetch.Config{Timeout: patience, MaxBytes: 1 << 20, OnFetch: func(url string, err error) {
 				assert.Equal(t, s.url, url)
-				failures <- err
+				if err != nil {
+					failures <- err
+				}
 			}})
 			requireUnknown(t, f, leaf, s.url, tt.says)
 			require.ErrorContains(t, <-failures, tt.says)

@@ -15,6 +15,7 @@ import (
 
 	"github.com/siptrust/siptrust/adapters/internal/dnstest"
 	"github.com/siptrust/siptrust/adapters/sipdns"
+	"github.com/siptrust/siptrust/internal/testbed/testdns"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
@@ -102,5 +103,17 @@ func TestShortTimeoutInResolvConfDoesNotCutOffTheNextServer(t *testing.T) {
 		dead, good := dnstest.Start(t), dnstest.Start(t, everyKind...)
 		dead.SetFault(dnstest.Silent)
 		requireEveryKind(t, sipdns.Config{Servers: []string{dead.Addr, good.Addr}})
+	})
+}
+
+// resolv.conf was not written for the servers in Config.
+func TestUseVCWithAListedServerThatHasNoTCP(t *testing.T) {
+	withResolvConf(t, "nameserver 127.0.0.1\noptions use-vc\n", func() {
+		address, stop, err := testdns.Listen(testdns.Zone{"a.test.": {Addrs: []string{"127.0.0.1"}}})
+		require.NoError(t, err)
+		defer stop()
+		addrs, err := newResolver(sipdns.Config{Servers: []string{address}}).LookupNetIP(t.Context(), "ip4", "a.test.")
+		require.NoError(t, err)
+		assert.Len(t, addrs, 1)
 	})
 }

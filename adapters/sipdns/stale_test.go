@@ -114,7 +114,7 @@ func TestImpatientCallersGetStaleAnswersToo(t *testing.T) {
 func TestWithdrawnAnswerNeverComesBackAsAStaleOne(t *testing.T) {
 	t.Parallel()
 	for name, records := range map[string][]string{
-		"by a negative answer that is not kept": nil,
+		"by a negative answer with no SOA": nil,
 		"by an answer with a TTL of 0":          {"host.test. 0 A 127.0.0.2"},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -125,7 +125,9 @@ func TestWithdrawnAnswerNeverComesBackAsAStaleOne(t *testing.T) {
 			require.NotContains(t, fmt.Sprint(addrs), "127.0.0.1")
 
 			server.SetFault(dnstest.Failing)
-			require.ErrorContains(t, errorOf(r.LookupNetIP(t.Context(), "ip4", "host.test.")), "SERVFAIL")
+			addrs, err := r.LookupNetIP(t.Context(), "ip4", "host.test.")
+			require.Error(t, err)
+			assert.Empty(t, addrs)
 		})
 	}
 }
