@@ -99,4 +99,10 @@ func TestRefusalOfAnExpiredPeerNamesItsDomain(t *testing.T) {
 			}
 		})
 	}
+
+	t.Run("but not if it has none", func(t *testing.T) {
+		_, err := trusting(siptrust.Policy{}).AuthenticateClient(leaf("email:a@a.example", expired).State())
+		verdict.Require(t, err, siptrust.ErrUntrustedChain, "expired")
+		assert.NotContains(t, err.Error(), "the leaf is for")
+	})
 }

@@ -5,6 +5,8 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"testing"
 	"time"
 
@@ -193,6 +195,22 @@ func TestPeerHasEveryIdentityThatItsOwnPolicyProved(t *testing.T) {
 	}
 }
 
+func TestPeerIdentitiesAreInTheCertificatesOrder(t *testing.T) {
+	lenient := trusting(siptrust.Policy{AllowWildcards: true, AllowIPAddresses: true})
+	listed := tenants(8, lenient)
+	listed["last.example"], listed["192.0.2.1"] = lenient, lenient
+	p := withDomains(trusting(siptrust.Policy{}), listed)
+	state := root.Leaf("DNS:first.example", "DNS:*.example.com", "DNS:last.example", "IP:192.0.2.1").State()
+
+	// The domains that a wildcard stands for take its place, sorted.
+	want := of("first.example")
+	want = append(want, slices.Sorted(maps.Keys(tenants(8, lenient)))...)
+	want = append(want, "*.example.com", "last.example", "192.0.2.1")
+	for _, peer := range peersInBothRoles(t, p, state, "last.example") {
+		assert.Equal(t, want, domainsOf(peer))
+	}
+}
+
 func TestListedIdentityKeepsItsSource(t *testing.T) {
 	p := withDomains(trusting(siptrust.Policy{}), policies{partner: trustingPartner(siptrust.Policy{AllowWildcards: true})})
 	for name, want := range map[string]siptrust.Source{
@@ -273,6 +291,25 @@ func TestRefusalIsThatOfTheDomainsOwnPolicy(t *testing.T) {
 		assert.Equal(t, partner, mismatch.Domain)
 		assert.Equal(t, "AllowWildcards", mismatch.Option)
 	})
+	t.Run("a mismatch lists what the domain's policy has found", func(t *testing.T) {
+		p := withDomains(trusting(siptrust.Policy{AllowIPAddresses: true}), policies{"192.0.2.1": trusting(siptrust.Policy{})})
+		for _, err := range inBothRoles(p, root.Leaf("IP:192.0.2.1").State(), "192.0.2.1") {
+			var mismatch *siptrust.MismatchError
+			require.ErrorAs(t, err, &mismatch)
+			assert.Equal(t, "192.0.2.1", mismatch.Domain)
+			assert.Empty(t, mismatch.Identities)
+		}
+	})
+	t.Run("a client that every policy refuses has the listed domain's", func(t *testing.T) {
+		p := withDomains(trusting(siptrust.Policy{CheckChain: refusing(errOuter)}), policies{partner: refuses})
+		require.ErrorIs(t, errorOf(p.AuthenticateClient(root.Leaf("DNS:"+neighbour, "DNS:"+partner).State())), errOwn)
+	})
+	t.Run("the Authorizer's refusal says why a name was not proved", func(t *testing.T) {
+		p := withDomains(trusting(siptrust.Policy{}), policies{partner: refuses})
+		err := p.VerifyClient(allow(partner))(root.Leaf("DNS:"+neighbour, "DNS:"+partner).State())
+		verdict.Require(t, err, siptrust.ErrPeerNotAllowed, partner)
+		require.ErrorIs(t, err, errOwn)
+	})
 }
 
 func TestListedPolicyTakesNoOptionFromTheOuterOne(t *testing.T) {
@@ -305,6 +342,29 @@ func TestListedPolicyTakesNoOptionFromTheOuterOne(t *testing.T) {
 			verdict.Require(t, err, siptrust.ErrUntrustedChain, "the system's roots")
 		}
 	})
+}
+
+func TestListedPolicyAppliesItsOwnOptions(t *testing.T) {
+	plain := partnerCA.Leaf("DNS:" + partner)
+	for _, tt := range []struct {
+		name string
+		own  siptrust.Policy
+		cert *testpki.Cert
+		want error
+	}{
+		{"CRLs", siptrust.Policy{CRLs: crls(partnerCA.CRL(plain))}, plain, siptrust.ErrRevoked},
+		{"RequireSIPUsage", siptrust.Policy{RequireSIPUsage: true}, plain, siptrust.ErrKeyUsage},
+		{"RejectCommonName", siptrust.Policy{RejectCommonName: true}, partnerCA.Leaf("CN:" + partner), siptrust.ErrDomainMismatch},
+		{"AllowServerAuthClients", siptrust.Policy{AllowServerAuthClients: true}, partnerCA.Issue(testpki.Spec{Names: of("DNS:" + partner), Usage: serverAuth}), nil},
+		{"AllowUnknownRevocation", siptrust.Policy{CRLs: crls(), AllowUnknownRevocation: true}, plain, nil},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			p := withDomains(trustingPartner(siptrust.Policy{}), policies{partner: trustingPartner(tt.own)})
+			for _, err := range inBothRoles(p, tt.cert.State(), partner) {
+				verdict.Require(t, err, tt.want)
+			}
+		})
+	}
 }
 
 func TestListedPolicyTakesTheOuterClockAtEachUse(t *testing.T) {

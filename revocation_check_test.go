@@ -216,6 +216,22 @@ func TestAuthorizerIsAskedAgainWhenAnIdentityFallsAway(t *testing.T) {
 	}
 }
 
+func TestCheckRevocationOfOnePolicyCausesNoQuestionToAnother(t *testing.T) {
+	var ofOuter, ofAddress responder
+	chainChecks := 0
+	p := withDomains(trusting(siptrust.Policy{CheckRevocation: ofOuter.check}), policies{
+		"192.0.2.1": trusting(siptrust.Policy{CheckRevocation: ofAddress.check}), // which takes no address for an identity
+		partner: trusting(siptrust.Policy{CheckChain: func([]*x509.Certificate) error {
+			chainChecks++
+			return nil
+		}}),
+	})
+	require.NoError(t, errorOf(p.AuthenticateClient(root.Leaf("DNS:"+neighbour, "DNS:"+partner, "IP:192.0.2.1").State())))
+	assert.Len(t, ofOuter.asked, 1)
+	assert.Empty(t, ofAddress.asked)
+	assert.Equal(t, 1, chainChecks)
+}
+
 func TestRevokedIdentityLeavesThePeer(t *testing.T) {
 	state := root.Leaf("CN:leaf", "DNS:"+partner, "DNS:"+neighbour).State()
 	r := responder{answers: map[string]error{"leaf by Test Root": siptrust.ErrRevoked}}

@@ -80,7 +80,7 @@ func TestCheckJudgesAtTheTimeThatItIsGiven(t *testing.T) {
 		requireGood(t, f, leaf)
 		require.ErrorContains(t, f.Check(leaf.Certificate, s.ca.Certificate, time.Now().Add(31*24*time.Hour)), "stale")
 		require.ErrorContains(t, f.Check(leaf.Certificate, s.ca.Certificate, time.Now().Add(-time.Hour)), "not in force")
-		requireGood(t, f, leaf)
+		require.NoError(t, f.Check(leaf.Certificate, s.ca.Certificate, time.Time{}), "the zero time is the present")
 	})
 }
 
@@ -114,6 +114,8 @@ func TestWhichDistributionPointsAreFollowed(t *testing.T) {
 		{"a user name", []string{"http://user@a.example/crl", "http://user:secret@a.example/crl"}, nil},
 		{"no host", []string{"http:///crl", "http://:80/crl", "http:crl", "/crl"}, nil},
 		{"not a URL", []string{"http://a.example/%zz"}, nil},
+		{"a scheme in capitals", []string{"HTTP://a.example/crl"}, []string{a}},
+		{"an at sign in the path", []string{a + "@1"}, []string{a + "@1"}},
 		{"three at most", []string{a, b, c, d}, []string{a, b, c}},
 		{"those that are not followed do not count", []string{"ldap://a", "ldap://b", "ldap://c", d}, []string{d}},
 		{"the same one twice", []string{a, a}, []string{a}},
@@ -146,6 +148,34 @@ func TestAnotherDistributionPointStandsIn(t *testing.T) {
 				assert.LessOrEqual(t, timed(func() { requireGood(t, f, good) }), 2*time.Second)
 				assert.Zero(t, timed(func() { requireRevoked(t, f, revoked) }))
 			})
+		})
+	}
+}
+
+func TestCopiesFromTwoPointsThatDisagree(t *testing.T) {
+	for _, tt := range []struct {
+		name  string
+		other func(s *site, leaf *testpki.Cert) []byte // beside a current CRL that clears the leaf
+		want  error
+	}{
+		{"a stale one does no harm", func(s *site, _ *testpki.Cert) []byte { return s.ca.EditedCRL(lasting(1, -2*time.Hour, -time.Hour)) }, nil},
+		{"a listing counts", func(s *site, leaf *testpki.Cert) []byte { return s.crl(3, leaf) }, siptrust.ErrRevoked},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			for _, otherHost := range []string{"a.example/", "b.example/"} {
+				inBubble(t, func(t *testing.T, s *site) {
+					leaf := leafOf(s.ca, "http://a.example/crl", "http://b.example/crl")
+					hosts := http.NewServeMux()
+					hosts.Handle(otherHost, serving(tt.other(s, leaf)))
+					hosts.Handle("/", serving(s.crl(2)))
+					s.handle(hosts.ServeHTTP)
+
+					f := s.fetcher(t, crlfetch.Config{})
+					_ = check(f, leaf) // which goes by whichever copy comes first
+					pass(0)
+					verdict.Require(t, check(f, leaf), tt.want)
+				})
+			}
 		})
 	}
 }
@@ -238,6 +268,21 @@ func TestRequestsAtOnce(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestLimitForAHostHoldsAsRequestsComeAndGo(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		f := s.fetcher(t, crlfetch.Config{})
+		s.handle(silent)
+		requireUnknown(t, f, leafOf(s.ca, "http://crl.example/stuck"))
+		s.publish(s.crl(1))
+		requireGood(t, f, leafOf(s.ca, "http://crl.example/done"))
+
+		s.handle(silent)
+		requireUnknown(t, f, leafOf(s.ca, "http://crl.example/second"))
+		requireUnknown(t, f, leafOf(s.ca, "http://CRL.example/third"))
+		assert.Equal(t, []string{"http://crl.example/stuck", "http://crl.example/done", "http://crl.example/second"}, s.visitedURLs())
+	})
 }
 
 func TestSilentHostHoldsUpNoOther(t *testing.T) {

@@ -1,12 +1,10 @@
 package crlfetch_test
 
 import (
-	"crypto/x509"
-	"encoding/asn1"
 	"encoding/pem"
-	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -138,93 +136,53 @@ func TestSpoiltFileIsFetchedAnew(t *testing.T) {
 
 func TestCopyServesThoughItCannotBeStored(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
-		dir := filepath.Join(t.TempDir(), "crls")
-		require.NoError(t, os.Mkdir(dir, 0o700))
-		f := s.fetcher(t, crlfetch.Config{Dir: dir})
-		require.NoError(t, os.Remove(dir))
-		require.NoError(t, os.WriteFile(dir, nil, 0o600))
+		config, path := stored(t, s)
+		require.NoError(t, os.Remove(path))
+		require.NoError(t, os.Mkdir(path, 0o700)) // which no file can replace
 
-		requireGood(t, f, s.leaf())
-		pass(0)
-		reports := s.reported()
-		require.NotEmpty(t, reports)
-		assert.Error(t, reports[len(reports)-1].err, "the operator is told")
-	})
-}
-
-// roomForFour holds four CRLs, since each counts as 256 KiB at least.
-const roomForFour = 1 << 20
-
-// shards returns certificates that each name a CRL of their own.
-func shards(s *site, count int) (leaves []*testpki.Cert) {
-	for i := range count {
-		leaves = append(leaves, leafOf(s.ca, fmt.Sprint("http://crl.example/", i)))
-	}
-	return leaves
-}
-
-func TestFullFetcherDropsTheCopyUsedLongestAgo(t *testing.T) {
-	inBubble(t, func(t *testing.T, s *site) {
-		config := crlfetch.Config{Dir: t.TempDir(), MaxBytes: roomForFour}
-		f, leaves := s.fetcher(t, config), shards(s, 5)
-		for _, i := range []int{0, 1, 2, 3, 0, 4} {
-			requireGood(t, f, leaves[i])
-			pass(time.Minute)
-		}
-		require.Len(t, s.visited(), 5)
-		assert.Len(t, filesIn(config.Dir), 4)
-
-		pass(time.Hour)
-		assert.ElementsMatch(t, []string{"http://crl.example/0", "http://crl.example/2", "http://crl.example/3", "http://crl.example/4"},
-			s.visitedURLs()[5:], "the dropped one is refreshed no more")
-
-		s.handle(down)
-		for _, i := range []int{0, 2, 3, 4} {
-			requireGood(t, f, leaves[i])
-		}
-		requireUnknown(t, f, leaves[1])
-	})
-}
-
-// paddedCRL returns a CRL of exactly size bytes.
-func paddedCRL(s *site, number int64, size int) []byte {
-	for padding := size - 300; ; {
-		file := s.ca.EditedCRL(func(l *x509.RevocationList) {
-			extension := unknownCritical
-			extension.Critical, extension.Value = false, testpki.Must(asn1.Marshal(make([]byte, padding)))
-			extended(number, extension)(l)
-		})
-		if len(file) == size {
-			return file
-		}
-		padding += size - len(file) // the length of a signature varies
-	}
-}
-
-func TestCRLMayBeAQuarterOfMaxBytes(t *testing.T) {
-	inBubble(t, func(t *testing.T, s *site) {
-		const quarter = 512 << 10
-		config := crlfetch.Config{MaxBytes: 4 * quarter}
-		s.publish(paddedCRL(s, 1, quarter))
 		requireGood(t, s.fetcher(t, config), s.leaf())
-		s.publish(paddedCRL(s, 1, quarter+1))
-		requireUnknown(t, s.fetcher(t, config), s.leaf(), "MaxBytes")
+		pass(time.Minute)
+		reports := s.reported()
+		assert.ErrorContains(t, reports[len(reports)-1].err, "saved")
+		assert.Equal(t, []string{path}, filesIn(config.Dir), "no partial file is left")
+		assert.Len(t, s.visited(), 2, "the server is not at fault, so it is not asked again early")
 	})
 }
 
-func TestLargeCRLsCountByTheirSize(t *testing.T) {
+func TestStoredCopyIsDownloadedOnceMoreForItsETag(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
-		config := crlfetch.Config{Dir: t.TempDir(), MaxBytes: 2 * roomForFour}
-		f := s.fetcher(t, config)
-		for _, leaf := range shards(s, 8) {
-			requireGood(t, f, leaf)
-			pass(time.Minute)
-		}
-		require.Len(t, filesIn(config.Dir), 8)
-
-		s.publish(paddedCRL(s, 2, 500<<10))
+		file := s.crl(1)
+		s.publish(file)
+		config, _ := stored(t, s)
+		requireGood(t, s.fetcher(t, config), s.leaf())
 		pass(time.Hour)
-		assert.Len(t, filesIn(config.Dir), 4)
+		visits := s.visited()
+		assert.Equal(t, etagOf(file), visits[len(visits)-1].ifNoneMatch)
+	})
+}
+
+func TestCloseDuringARefreshKeepsTheFile(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		config, path := stored(t, s)
+		s.handle(silent)
+		f := s.fetcher(t, config)
+		requireGood(t, f, s.leaf())
+		pass(time.Second)
+		require.NoError(t, f.Close())
+		assert.FileExists(t, path)
+	})
+}
+
+func TestPartialFileIsRemovedOnceItIsSurelyAbandoned(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		config, path := stored(t, s)
+		crashed, beingWritten := path+".1.tmp", path+".2.tmp"
+		for partial, age := range map[string]time.Duration{crashed: 2 * time.Hour, beingWritten: time.Minute} {
+			require.NoError(t, os.WriteFile(partial, nil, 0o600))
+			require.NoError(t, os.Chtimes(partial, time.Time{}, time.Now().Add(-age)))
+		}
+		s.fetcher(t, config)
+		assert.Equal(t, []string{path, beingWritten}, filesIn(config.Dir))
 	})
 }
 
@@ -235,6 +193,8 @@ func TestOthersFilesAreLeftAlone(t *testing.T) {
 		for name, content := range others {
 			require.NoError(t, os.WriteFile(filepath.Join(dir, name), content, 0o600))
 		}
+		folder := filepath.Join(dir, strings.Repeat("0", 64)+".crl") // named like a copy
+		require.NoError(t, os.Mkdir(folder, 0o700))
 		for range 2 {
 			f := s.fetcher(t, crlfetch.Config{Dir: dir, MaxBytes: roomForFour})
 			for _, leaf := range shards(s, 6) {
@@ -246,20 +206,8 @@ func TestOthersFilesAreLeftAlone(t *testing.T) {
 		for name, content := range others {
 			assert.Len(t, testpki.Must(os.ReadFile(filepath.Join(dir, name))), len(content), name)
 		}
-		assert.Len(t, filesIn(dir), len(others)+4)
-	})
-}
-
-// CAs retire their URLs, so each run leaves files that no later one asks for.
-func TestFolderStaysBoundedOverRestarts(t *testing.T) {
-	inBubble(t, func(t *testing.T, s *site) {
-		config := crlfetch.Config{Dir: t.TempDir(), MaxBytes: roomForFour}
-		for _, leaf := range shards(s, 12) {
-			f := s.fetcher(t, config)
-			requireGood(t, f, leaf)
-			require.NoError(t, f.Close())
-		}
-		assert.Len(t, filesIn(config.Dir), 4)
+		assert.DirExists(t, folder)
+		assert.Len(t, filesIn(dir), len(others)+1+4)
 	})
 }
 

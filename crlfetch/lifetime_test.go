@@ -107,6 +107,14 @@ func TestCloseEndsDownloadsAndWaits(t *testing.T) {
 	})
 }
 
+func TestCloseWaitsForOnFetch(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		f := s.fetcher(t, crlfetch.Config{OnFetch: func(string, error) { time.Sleep(time.Minute) }})
+		requireGood(t, f, s.leaf())
+		assert.Equal(t, time.Minute, timed(func() { require.NoError(t, f.Close()) }))
+	})
+}
+
 func TestNothingIsFetchedAfterClose(t *testing.T) {
 	inBubble(t, func(t *testing.T, s *site) {
 		f, revoked := s.fetcher(t, crlfetch.Config{}), s.leaf()
@@ -114,7 +122,8 @@ func TestNothingIsFetchedAfterClose(t *testing.T) {
 		requireRevoked(t, f, revoked)
 		require.NoError(t, f.Close())
 
-		require.Error(t, check(f, revoked))
+		requireRevoked(t, f, revoked)
+		requireGood(t, f, leafOf(s.ca, s.url, "http://crl.example/new"))
 		assert.Zero(t, timed(func() { requireUnknown(t, f, leafOf(s.ca, "http://crl.example/new"), "closed") }))
 		pass(day)
 		assert.Len(t, s.visited(), 1)

@@ -89,12 +89,28 @@ func TestFailuresBackOffFromOneSecond(t *testing.T) {
 				failures := slices.DeleteFunc(s.reported(), func(r report) bool { return r.err == nil })
 				require.Len(t, failures, 5)
 
-				pass(3 * day)
-				assert.LessOrEqual(t, slices.Max(s.gaps()), time.Hour, "never longer than Refresh")
-				assert.Less(t, len(s.visited()), 3*24*60)
 				s.publish(s.crl(2))
-				pass(time.Hour)
+				pass(16 * time.Second)
 				requireGood(t, f, leaf)
+			})
+		})
+	}
+}
+
+func TestLongestBackOff(t *testing.T) {
+	for _, tt := range []struct {
+		name          string
+		refresh, want time.Duration
+	}{
+		{"five minutes", 0, 5 * time.Minute},
+		{"Refresh, if that is shorter", time.Minute, time.Minute},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			inBubble(t, func(t *testing.T, s *site) {
+				s.handle(down)
+				requireUnknown(t, s.fetcher(t, crlfetch.Config{Refresh: tt.refresh}), s.leaf())
+				pass(3 * time.Hour)
+				assert.Equal(t, tt.want, slices.Max(s.gaps()))
 			})
 		})
 	}
@@ -165,6 +181,7 @@ func TestWhatACopyGivesWayTo(t *testing.T) {
 		replaces bool
 	}{
 		{"a newer CRL", func(s *site) []byte { return s.crl(6) }, true},
+		{"a later one of the same number", func(s *site) []byte { return s.crl(5) }, true},
 		{"not an older one, whatever its date", func(s *site) []byte { return s.crl(4) }, false},
 		{"not another of the same number and date", func(s *site) []byte { return s.ca.EditedCRL(lasting(5, -time.Minute, day)) }, false},
 		{"not one that is not yet in force", func(s *site) []byte { return s.ca.EditedCRL(lasting(6, day, 2*day)) }, false},
@@ -211,6 +228,41 @@ func TestCRLThatCameEarlyIsTakenOnceItIsInForce(t *testing.T) {
 		pass(3 * time.Hour)
 		requireRevoked(t, f, leaf)
 	})
+}
+
+func TestWrongFirstCopyGivesWayWhateverItsNumber(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		s.publish(s.ca.EditedCRL(extended(9, scopedTo("http://crl.example/other"))))
+		f, leaf := s.fetcher(t, crlfetch.Config{}), s.leaf()
+		requireUnknown(t, f, leaf)
+		s.publish(s.crl(1))
+		pass(time.Second)
+		requireGood(t, f, leaf)
+	})
+}
+
+// The odd certificate names the URL, but is outside the scope of the CRL there.
+func TestOddCertificateKeepsNoRevocationOut(t *testing.T) {
+	const scope = "ldap://crl.example/ca"
+	for name, oddIsFirst := range map[string]bool{"it comes first": true, "it comes last": false} {
+		t.Run(name, func(t *testing.T) {
+			inBubble(t, func(t *testing.T, s *site) {
+				odd, usual := s.leaf(), leafOf(s.ca, s.url, scope)
+				s.publish(s.ca.EditedCRL(extended(1, scopedTo(scope))))
+				f := s.fetcher(t, crlfetch.Config{})
+				if oddIsFirst {
+					requireUnknown(t, f, odd)
+					requireGood(t, f, usual)
+				} else {
+					requireGood(t, f, usual)
+					requireUnknown(t, f, odd)
+				}
+				s.publish(s.ca.EditedCRL(extended(2, scopedTo(scope)), usual))
+				pass(time.Hour)
+				requireRevoked(t, f, usual)
+			})
+		})
+	}
 }
 
 func TestOneCACannotSpoilAnothersCopy(t *testing.T) {

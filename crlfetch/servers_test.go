@@ -40,7 +40,7 @@ func TestBrokenServerClearsNobodyAndRevokesNobody(t *testing.T) {
 			serving(listing)(w, r)
 		}, "404"},
 		{"it answers 304 unasked", func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusNotModified) }, "304"},
-		{"it redirects", http.RedirectHandler(elsewhere.url, http.StatusFound).ServeHTTP, "302"},
+		{"it redirects", http.RedirectHandler(elsewhere.url, http.StatusFound).ServeHTTP, "302 with a redirect"},
 		{"it hangs up", func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }, "EOF"},
 		{"it breaks off", func(w http.ResponseWriter, r *http.Request) {
 			w.Header().Set("Content-Length", strconv.Itoa(len(listing)+1))
