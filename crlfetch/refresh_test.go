@@ -244,14 +244,23 @@ func TestWrongFirstCopyGivesWayWhateverItsNumber(t *testing.T) {
 // The odd certificate names the URL, but is outside the scope of the CRL there.
 func TestOddCertificateKeepsNoRevocationOut(t *testing.T) {
 	const scope = "ldap://crl.example/ca"
-	for name, oddIsFirst := range map[string]bool{"it comes first": true, "it comes last": false} {
-		t.Run(name, func(t *testing.T) {
+	for _, tt := range []struct {
+		name       string
+		oddIsFirst bool
+		download   time.Duration
+	}{
+		{"it comes first", true, 0},
+		{"it starts a download that both wait for", true, 3 * time.Second},
+		{"it comes last", false, 0},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
 			inBubble(t, func(t *testing.T, s *site) {
 				odd, usual := s.leaf(), leafOf(s.ca, s.url, scope)
-				s.publish(s.ca.EditedCRL(extended(1, scopedTo(scope))))
-				f := s.fetcher(t, crlfetch.Config{})
-				if oddIsFirst {
-					requireUnknown(t, f, odd)
+				s.handle(after(tt.download, serving(s.ca.EditedCRL(extended(1, scopedTo(scope))))))
+				f := s.fetcher(t, crlfetch.Config{Timeout: time.Minute})
+				if tt.oddIsFirst {
+					go func() { assert.Error(t, check(f, odd)) }()
+					pass(time.Second)
 					requireGood(t, f, usual)
 				} else {
 					requireGood(t, f, usual)
