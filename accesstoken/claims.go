@@ -37,9 +37,9 @@ type claimSet struct {
 	TokenUse  string  `json:"token_use"`
 	Kind      anyText `json:"type"`
 
-	// These tie an ID token to what was issued beside it (OpenID Connect Core, Section 3.3.2.11).
-	AccessTokenHash *json.RawMessage `json:"at_hash"`
-	CodeHash        *json.RawMessage `json:"c_hash"`
+	// CodeHash ties an ID token to its authorization code (OpenID Connect Core, Section 3.3.2.11).
+	// at_hash is no such mark: a server may make its access tokens with the code for ID tokens.
+	CodeHash *json.RawMessage `json:"c_hash"`
 }
 
 // anyText is a claim that no standard defines, so a value of another JSON type is no fault.
@@ -114,8 +114,8 @@ func (c *claimSet) checkIsAccessToken() error {
 	if i := slices.IndexFunc(kinds, isOtherKind); i >= 0 {
 		return fmt.Errorf("wanted an access token, found one of type %q", kinds[i])
 	}
-	if c.AccessTokenHash != nil || c.CodeHash != nil {
-		return errors.New("wanted an access token, found an ID token: it has the claim at_hash or c_hash")
+	if c.CodeHash != nil {
+		return errors.New("wanted an access token, found an ID token: it has the claim c_hash")
 	}
 	return nil
 }

@@ -28,14 +28,13 @@ func TestClaimsThatSayWhatKindOfTokenItIs(t *testing.T) {
 		{"typ says offline", claims{"typ": "Offline"}, notAnAccessToken},
 		{"type says refresh", claims{"type": "refresh_token"}, notAnAccessToken},
 		{"token_use says that it is a code", claims{"token_use": "authorize_code"}, notAnAccessToken},
-		{"it has an ID token's hash of an access token", claims{"at_hash": "x"}, notAnAccessToken},
 		{"it has an ID token's hash of a code", claims{"c_hash": "x"}, notAnAccessToken},
 
 		{"token_use says access", claims{"token_use": "access_token", "token_type": "Bearer"}, ""},
 		{"token_type says access", claims{"token_type": "access_token"}, ""},
 		{"type says that it is a client's", claims{"type": "client_token"}, ""},
 		{"type is the issuer's own claim", claims{"type": []int{1}}, ""},
-		{"it tells of the login, as access tokens may", claims{"nonce": "x", "auth_time": 1, "acr": "1"}, ""},
+		{"it tells of the login, as access tokens may", claims{"nonce": "x", "auth_time": 1, "acr": "1", "at_hash": "x"}, ""},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			payload := server.Claims("sip")

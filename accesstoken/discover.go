@@ -27,8 +27,9 @@ type Metadata struct {
 }
 
 // Discover fetches the metadata of an issuer, from RFC 8414's location or else from OpenID
-// Connect's. If the first document has no jwks_uri, the second fills in what the first lacks. A nil
-// client is [http.DefaultClient].
+// Connect's. If the first document has no jwks_uri, the second fills in what the first lacks. If
+// the second cannot be had, that is no error, since a server that only introspects may have none.
+// So check JWKSURL, and try again if you need it. A nil client is [http.DefaultClient].
 //
 // The metadata must name exactly this issuer, or the error is [siptrust.ErrConfig]. The issuer must
 // come from your configuration, or have passed [siptrust.TrustedServers.Check].

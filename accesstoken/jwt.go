@@ -163,8 +163,8 @@ func (v *JWTValidator) readSigningKeys(config JWTConfig) (err error) {
 
 // ValidateToken decrypts a token, verifies the signature inside, and checks the
 // issuer, the audience, the expiry, which is required, and the not-before time.
-// It refuses a token that is bound to a key, or marked as another kind of JWT. The claims
-// at_hash and c_hash mark an ID token.
+// It refuses a token that is bound to a key, or marked as another kind of JWT. The claim
+// c_hash marks an ID token.
 func (v *JWTValidator) ValidateToken(ctx context.Context, token string) (siptrust.Claims, error) {
 	if err := checkCall(v != nil && v.want.now != nil && ctx != nil, token); err != nil {
 		return siptrust.Claims{}, err

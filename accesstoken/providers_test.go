@@ -40,6 +40,8 @@ func TestProvidersTokens(t *testing.T) {
 		{"a role is not split", "JWT", claims{"scope": nil, "roles": []string{"x sip.register"}}, roles, siptrust.ErrInvalidScope, ""},
 		{"roles of another type", "JWT", claims{"roles": claims{}}, roles, siptrust.ErrInvalidToken, `wrong JSON type in "roles"`},
 		{"roles beside a malformed claim", "JWT", claims{"roles": "x", "nbf": "soon"}, roles, siptrust.ErrInvalidToken, `wrong JSON type in "nbf"`},
+		{"Keycloak, with no audience mapper", "JWT", claims{"aud": "account", "typ": "Bearer"}, nil, siptrust.ErrInvalidToken, "audience"},
+		{"Keycloak, with one", "JWT", claims{"aud": []string{"account", testauth.Audience}, "typ": "Bearer"}, nil, nil, ""},
 		{"Cognito", "", claims{"aud": nil, "client_id": "pbx", "token_use": "access"}, byClient, nil, ""},
 		{"Hydra", "JWT", claims{"aud": []string{}, "client_id": "pbx", "scope": nil, "scp": []string{"sip.register"}}, byClient, nil, ""},
 		{"AudienceClaim replaces aud", "JWT", claims{"aud": "other", "client_id": "pbx"}, byClient, nil, ""},

@@ -17,13 +17,18 @@ import (
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
+// externalHost is the address by which a diago service is known outside its NAT.
+const externalHost = "127.0.0.2"
+
 // newDiago is set up as docs/sipgo.md says.
 func newDiago(t *testing.T, config sipgotrust.Config, handle func(*diago.DialogServerSession, siptrust.Peer)) (*diago.Diago, uint16) {
 	t.Helper()
 	s, listener := newService(t, config), testpki.Must(net.Listen("tcp", "127.0.0.1:0"))
 	port, peers := listener.Addr().(*net.TCPAddr).Port, make(chan siptrust.Peer, 1)
-	dg := diago.NewDiago(s.UA(), diago.WithServer(s.server), diago.WithClient(s.client),
-		diago.WithTransport(diago.Transport{Transport: "tls", BindHost: "127.0.0.1", BindPort: port, TLSConf: s.ServerConfig()}),
+	client := testpki.Must(s.NewClient(sipgo.WithClientNAT(), sipgo.WithClientHostname(externalHost), sipgo.WithClientPort(port)))
+	dg := diago.NewDiago(s.UA(), diago.WithServer(s.server), diago.WithClient(client),
+		diago.WithTransport(diago.Transport{Transport: "tls", BindHost: "127.0.0.1", BindPort: port,
+			ExternalHost: externalHost, ExternalPort: port, TLSConf: s.ServerConfig()}),
 		diago.WithServerRequestMiddleware(func(next sipgo.RequestHandler) sipgo.RequestHandler {
 			return func(req *sip.Request, tx sip.ServerTransaction) {
 				peer, err := s.Peer(tx)
@@ -50,7 +55,7 @@ func TestDiagoCallThatEachSideHangsUp(t *testing.T) {
 			answered <- call
 			<-call.Context().Done()
 		})
-	caller, _ := newDiago(t, sipgotrust.Config{Policy: policy, TLS: ca.Leaf("URI:sip:a.test").Config(), Locator: locating(t, "b.test", port)}, nil)
+	caller, callersPort := newDiago(t, sipgotrust.Config{Policy: policy, TLS: ca.Leaf("URI:sip:a.test").Config(), Locator: locating(t, "b.test", port)}, nil)
 
 	for _, callerHangsUp := range []bool{true, false} {
 		ctx, cancel := context.WithTimeout(t.Context(), patience)
@@ -58,6 +63,9 @@ func TestDiagoCallThatEachSideHangsUp(t *testing.T) {
 		calling, _, err := caller.Invite(ctx, uriOf("sips:bob@b.test"), diago.InviteOptions{Transport: "tls"})
 		require.NoError(t, err)
 		called := take(t, answered)
+		via := called.InviteRequest.Via()
+		assert.Equal(t, fmt.Sprint(externalHost, ":", callersPort), via.SentBy())
+		assert.True(t, via.Params.Has("rport"))
 		if callerHangsUp {
 			require.NoError(t, calling.Hangup(ctx))
 		} else {

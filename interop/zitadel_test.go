@@ -72,7 +72,7 @@ func TestZitadelJWTs(t *testing.T) {
 		{"the audience that was asked for is not there", needsResource, nil, tokens.AccessToken, siptrust.ErrInvalidToken},
 		{"Scopes refuse an access token", working, []string{"register"}, tokens.AccessToken, siptrust.ErrInvalidScope},
 		{"RequireTokenType refuses an access token", needsType, nil, tokens.AccessToken, siptrust.ErrInvalidToken},
-		// It has the same type and audience, so only its at_hash gives it away.
+		// It has the same type and audience, so only its c_hash gives it away.
 		{"an ID token is refused", working, nil, idToken(t, tokens), siptrust.ErrInvalidToken},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
