@@ -1,9 +1,12 @@
 package crlfetch_test
 
 import (
+	"crypto/sha256"
+	"encoding/hex"
 	"encoding/pem"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -81,6 +84,40 @@ func TestStoredCopyIsNotRolledBack(t *testing.T) {
 		requireRevoked(t, f, revoked)
 		pass(2 * time.Hour)
 		requireRevoked(t, f, revoked)
+	})
+}
+
+// This lays out a folder as docs/guarantees.md describes it. Every release must read that.
+func TestFolderOfTheFirstFormatIsRead(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		good, revoked := s.leaf(), s.leaf()
+		hash := sha256.Sum256(slices.Concat(s.ca.RawSubject, s.ca.RawSubjectPublicKeyInfo, []byte(s.url)))
+		dir := t.TempDir()
+		require.NoError(t, os.WriteFile(filepath.Join(dir, hex.EncodeToString(hash[:])+".crl"), s.crl(1, revoked), 0o600))
+		s.handle(down)
+
+		f := s.fetcher(t, crlfetch.Config{Dir: dir})
+
+		requireGood(t, f, good)
+		requireRevoked(t, f, revoked)
+	})
+}
+
+func TestStaleCopyGivesWayToACAThatCountsAnew(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		leaf := s.leaf()
+		signedBefore := s.ca.EditedCRL(lasting(1, -day, 90*day))
+		s.publish(s.ca.EditedCRL(lasting(50, 0, day)))
+		f := s.fetcher(t, crlfetch.Config{})
+		requireGood(t, f, leaf)
+
+		s.publish(signedBefore)
+		pass(2 * day)
+		requireUnknown(t, f, leaf, "not newer")
+
+		s.publish(s.crl(1, leaf))
+		pass(time.Hour)
+		requireRevoked(t, f, leaf)
 	})
 }
 

@@ -183,10 +183,15 @@ func (s *source) checkSuccessor(held, next *crl.Single) error {
 	if err := next.CheckFit(cert, now); err != nil {
 		return err
 	}
-	if held.CheckFit(cert, now) == nil && !next.IsNewerThan(held) {
-		return errors.New("the CRL is not newer than the copy in hand")
+	if held.CheckFit(cert, now) != nil || next.IsNewerThan(held) {
+		return nil
 	}
-	return nil
+	// A CA that is restored from a backup may count its CRLs anew. A later date shows that this is no replay.
+	replacesStale := held.CheckCurrent(cert, now) != nil && next.CheckCurrent(cert, now) == nil
+	if replacesStale && next.IsLaterThan(held) {
+		return nil
+	}
+	return errors.New("the CRL is not newer than the copy in hand")
 }
 
 // lastFailure returns nil unless the last fetch has failed.

@@ -65,5 +65,8 @@ func (s *Single) IsNewerThan(old *Single) bool {
 	if a.Number != nil && b.Number != nil && a.Number.Cmp(b.Number) != 0 {
 		return a.Number.Cmp(b.Number) > 0
 	}
-	return a.ThisUpdate.After(b.ThisUpdate)
+	return s.IsLaterThan(old)
 }
+
+// IsLaterThan goes by the dates alone.
+func (s *Single) IsLaterThan(old *Single) bool { return s.list.ThisUpdate.After(old.list.ThisUpdate) }
