@@ -30,7 +30,7 @@ type visit struct {
 	state     tls.ConnectionState // as far as the handshake came
 	asked     bool                // for our certificate
 	clientCAs [][]byte            // whose certificates it says that it takes, as names in DER
-	refusal   error               // the server ended the handshake after it had shown its chain
+	refusal   error               // the server ended the handshake after it had asked for our certificate
 }
 
 // connect asks a server for the domain or, without one, for the host of its address.
@@ -109,7 +109,8 @@ func handshake(opts options, raw net.Conn, address string, ciphers []uint16) (v 
 		}
 	}
 	opErr, isNetwork := errors.AsType[*net.OpError](err)
-	alerted := isNetwork && opErr.Op == "remote error" && len(v.state.PeerCertificates) > 0
+	// Only a server that wants our certificate has an excuse. Any other may be unable to sign.
+	alerted := v.asked && isNetwork && opErr.Op == "remote error"
 	hungUp := v.asked && opts.own != nil && (isNetwork && !opErr.Timeout() || errors.Is(err, io.EOF))
 	if alerted || hungUp {
 		v.refusal, err = err, nil
@@ -172,11 +173,8 @@ func (v visit) note(out io.Writer, own *tls.Certificate) {
 
 // ownRefused is the server's refusal of the certificate that we gave.
 func (v visit) ownRefused(own *tls.Certificate) error {
-	switch {
-	case own == nil || v.refusal == nil:
+	if own == nil || v.refusal == nil {
 		return nil
-	case v.asked:
-		return fmt.Errorf("the server asked for a client certificate, and refused ours (%w)", v.refusal)
 	}
-	return fmt.Errorf("the server ended the handshake (%w)", v.refusal)
+	return fmt.Errorf("the server asked for a client certificate, and refused ours (%w)", v.refusal)
 }

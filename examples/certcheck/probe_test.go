@@ -2,10 +2,12 @@ package main
 
 import (
 	"bytes"
+	"crypto"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/json"
 	"fmt"
+	"io"
 	"net"
 	"os"
 	"path/filepath"
@@ -179,6 +181,8 @@ func TestCRLFolder(t *testing.T) {
 			exitOK, "^warning: .*README.*left out\nsubject"},
 		{"a damaged CRL, by its name", map[string][]byte{"root.crl": root.CRL(), "ca.CRL": revoking[:99]}, exitBadInput, "ca.CRL"},
 		{"a damaged CRL, by its label", map[string][]byte{"root.crl": root.CRL(), "ca.pem": good[:99]}, exitBadInput, "ca.pem"},
+		{"a damaged CRL, by its first bytes", map[string][]byte{"root.crl": root.CRL(), "old.der": good, "new.der": revoking[:99]}, exitBadInput, "new.der"},
+		{"a certificate in DER is left out", map[string][]byte{"root.crl": root.CRL(), "ca.crl": good, "ca.der": ca.Raw}, exitOK, "ca.der.*left out"},
 		{"no CRL", map[string][]byte{"README": []byte("CRLs")}, exitBadInput, "the folder has no CRL"},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
@@ -209,4 +213,29 @@ func TestWarnsOfOwnFilesThatGoWouldMisread(t *testing.T) {
 			assert.Regexp(t, tt.says, output)
 		})
 	}
+}
+
+// A brokenKey is one in a hardware module that is down.
+type brokenKey struct{ crypto.Signer }
+
+func (brokenKey) Sign(io.Reader, []byte, crypto.SignerOpts) ([]byte, error) {
+	return nil, io.ErrClosedPipe
+}
+
+// Under TLS 1.3 such a server shows its chain before it fails.
+func TestServerThatCannotSignIsUnreachable(t *testing.T) {
+	config := leaf.Config()
+	config.Certificates[0].PrivateKey = brokenKey{config.Certificates[0].PrivateKey.(crypto.Signer)}
+	listener := testpki.Must(tls.Listen("tcp", "127.0.0.1:0", config))
+	defer listener.Close()
+	go func() {
+		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
+			_ = conn.(*tls.Conn).Handshake()
+			_ = conn.Close()
+		}
+	}()
+
+	_, got, _, _ := probe(t, "-ca", save(t, root), "-connect", listener.Addr().String(), "example.com")
+
+	assert.Equal(t, "unreachable", got.Status)
 }

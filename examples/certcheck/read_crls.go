@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"crypto/x509"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -73,7 +74,7 @@ func (in input) crlFolder(folder string) (files []crlFile, err error) {
 		switch {
 		case err == nil:
 			files = append(files, file)
-		case crlExtension.MatchString(name) || bytes.Contains(file.data, []byte("X509 CRL-----")):
+		case mayBeCRL(name, file.data):
 			return nil, err
 		default:
 			fmt.Fprintf(in.notes, "warning:  %v; it is left out\n", err)
@@ -83,6 +84,17 @@ func (in input) crlFolder(folder string) (files []crlFile, err error) {
 		return nil, fmt.Errorf("%s: the folder has no CRL", folder)
 	}
 	return files, nil
+}
+
+// mayBeCRL judges a file that did not parse. data is nil if it could not be read.
+func mayBeCRL(name string, data []byte) bool {
+	if data == nil || crlExtension.MatchString(name) || bytes.Contains(data, []byte("X509 CRL-----")) {
+		return true
+	}
+	isDER := len(data) > 1 && data[0] == 0x30 && data[1] > 0x80 // a SEQUENCE with a long length
+	kind := binaryKind(data)
+	isOther := kind != "" && kind != kindCRL || parses(x509.ParseCertificate(data))
+	return isDER && !isOther
 }
 
 func setOf(files []crlFile) (*siptrust.CRLSet, error) {
