@@ -23,8 +23,10 @@ type BearerConfig struct {
 	Chooser siptrust.ChallengeChooser
 
 	// Token gets a token for a challenge's server and scope. If the challenge has an ErrorCode, the
-	// last token was refused, and Token must not return it again. Its context ends when no request
-	// waits for the token any more, or when the Agent closes.
+	// last token was refused, and Token must not return it again.
+	//
+	// Its context ends when no request waits for the token any more, when the Agent closes, or after
+	// 32 seconds, the life of a SIP transaction. So let a user log in before you send.
 	Token func(context.Context, siptrust.Challenge) (*oauth2.Token, error)
 }
 
@@ -36,9 +38,10 @@ type BearerConfig struct {
 // the Request-URI's domain must be listed too; within a dialog, the domain that it began with. No
 // token goes on a CANCEL, or on a request that the client forwards for another.
 //
-// A 407 may come from the far end too, and a proxy passes on the credentials of a realm that is not
-// its own. If a listed proxy leads to callees whom you do not trust, have Chooser.Supports refuse
-// all realms but yours.
+// Two things need care if a listed proxy leads to callees whom you do not trust. The proxy must
+// remove its Proxy-Authorization from every request that it forwards, and that includes the ACK,
+// which repeats its INVITE's credentials. And a callee can send a 407 for a realm of its own, whose
+// credentials the proxy passes on: have Chooser.Supports refuse all realms but yours.
 //
 // A token is kept for its server, realm and scope, until it expires or is refused. It goes ahead
 // of a challenge only where one was asked for before.

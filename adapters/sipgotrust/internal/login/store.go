@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"sync"
+	"time"
 
 	"golang.org/x/oauth2"
 
@@ -15,6 +17,12 @@ import (
 
 // maxStored bounds the tokens, since a peer chooses the realm and the scope.
 const maxStored = 1000
+
+// fetchTime bounds one call of the token function. Requests that overlap would otherwise wait for a
+// hung call for ever, each keeping it alive for the next.
+const fetchTime = 32 * time.Second
+
+var errSlowToken = fmt.Errorf("BearerConfig.Token has not returned within %v: %w", fetchTime, context.DeadlineExceeded)
 
 // A tokenKey is what a token is kept for: a server, a realm and a scope.
 type tokenKey = recent.Key
@@ -41,6 +49,7 @@ type storedToken struct {
 // A fetch is one call of the token function.
 type fetch struct {
 	waiters int
+	ctx     context.Context
 	cancel  context.CancelFunc
 
 	done  chan struct{} // the outcome below does not change once this is closed
@@ -82,6 +91,8 @@ func (s *store) get(ctx context.Context, challenge siptrust.Challenge) (token st
 	select {
 	case <-f.done:
 		return f.token, true, f.err
+	case <-f.ctx.Done(): // for a token function that does not heed it
+		return "", false, context.Cause(f.ctx)
 	case <-ctx.Done():
 		return "", false, ctx.Err()
 	case <-s.ctx.Done():
@@ -92,10 +103,10 @@ func (s *store) get(ctx context.Context, challenge siptrust.Challenge) (token st
 // joinLocked returns the fetch that is under way, or starts one.
 func (s *store) joinLocked(ctx context.Context, key tokenKey, challenge siptrust.Challenge) *fetch {
 	f := s.fetches[key]
-	if f == nil {
+	if f == nil || f.ctx.Err() != nil {
 		// It keeps the first caller's values, such as oauth2.HTTPClient, but may outlast that caller.
-		ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
-		f = &fetch{cancel: cancel, done: make(chan struct{})}
+		ctx, cancel := context.WithTimeoutCause(context.WithoutCancel(ctx), fetchTime, errSlowToken)
+		f = &fetch{ctx: ctx, cancel: cancel, done: make(chan struct{})}
 		s.fetches[key] = f
 		go s.run(ctx, key, challenge, f)
 	}

@@ -121,6 +121,16 @@ func TestSharedCall(t *testing.T) {
 			second.leave()
 			require.Error(t, call.ctx.Err())
 		},
+		"one that hangs holds nobody up for good": func(t *testing.T, c slowClient) {
+			first, hung := c.ask("a"), <-c.calls
+			defer hung.give("")
+			time.Sleep(32 * time.Second)
+			synctest.Wait()
+			require.ErrorIs(t, first.err, context.DeadlineExceeded)
+			second := c.ask("b")
+			(<-c.calls).give("t1")
+			assert.Equal(t, "t1", second.token)
+		},
 		"a token that comes after all have left is kept": func(t *testing.T, c slowClient) {
 			c.ask("a").leave()
 			(<-c.calls).give("late")
