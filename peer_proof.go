@@ -30,7 +30,9 @@ type proof struct {
 	policy   *Policy
 	listed   string // the one domain that it may prove; empty for the Policy itself
 	ids      []Identity
-	verifier chain.Verifier
+	verifier chain.Verifier // use verifierFor
+
+	hasOwnClock bool // its listed policy has a Now
 
 	path []*x509.Certificate // nil unless it holds
 	err  error
@@ -116,7 +118,7 @@ func (a *authentication) planProofs() error {
 	}
 	for _, domain := range listed {
 		own := p.policyFor(domain)
-		pr := proof{policy: &own, listed: domain}
+		pr := proof{policy: &own, listed: domain, hasOwnClock: p.domains.policies[domain].Now != nil}
 		if id, ok := own.nameRules().find(leaf, domain); ok {
 			pr.ids = []Identity{{domain, id.Source}}
 		}
@@ -137,12 +139,6 @@ func (a *authentication) planProofs() error {
 // and CheckChain, which comes after that.
 func (a *authentication) verify(pr *proof, isFinal bool) {
 	p := pr.policy
-	if pr.verifier.Presented == nil {
-		pr.verifier = chain.Verifier{Presented: a.presented, Roots: p.Roots, Now: p.now()}
-		if p.Cache != nil {
-			pr.verifier.Cache = p.Cache.paths
-		}
-	}
 	commonName := ""
 	if len(pr.ids) == 1 && pr.ids[0].Source == SourceCommonName {
 		commonName = pr.ids[0].Domain
@@ -155,13 +151,34 @@ func (a *authentication) verify(pr *proof, isFinal bool) {
 		return usage.Check(path)
 	}
 
-	pr.path, pr.err = p.verifyUnrevoked(&pr.verifier, fit, isFinal)
+	pr.path, pr.err = p.verifyUnrevoked(a.verifierFor(pr), fit, isFinal)
 	if pr.err == nil {
 		pr.err = a.checkNames(pr)
 	}
 	if pr.err != nil {
 		pr.path, pr.err = nil, pr.explain(pr.err)
 	}
+}
+
+// verifierFor returns one verifier for all proofs that have the same roots, cache and clock. A
+// stranger who names many listed domains then costs one search for paths, and not one for each.
+func (a *authentication) verifierFor(pr *proof) *chain.Verifier {
+	p := pr.policy
+	for i := range a.proofs {
+		earlier := &a.proofs[i]
+		hasSameClock := !earlier.hasOwnClock && !pr.hasOwnClock
+		if hasSameClock && earlier.policy.Roots == p.Roots && earlier.policy.Cache == p.Cache {
+			pr = earlier
+			break
+		}
+	}
+	if pr.verifier.Presented == nil {
+		pr.verifier = chain.Verifier{Presented: a.presented, Roots: p.Roots, Now: p.now()}
+		if p.Cache != nil {
+			pr.verifier.Cache = p.Cache.paths
+		}
+	}
+	return &pr.verifier
 }
 
 // checkNames refuses a proof that has no identity, or that is to prove the wanted domain and lacks it.

@@ -86,8 +86,8 @@ type Policy struct {
 	AllowUnverifiedClients bool
 
 	// AllowUnknownRevocation accepts a certificate whose status is unknown. It never lets a revoked
-	// one through. Nor does it cover one that is listed in a CRL of its issuer's name which cannot
-	// be authenticated, unless its own issuer's CRL clears it.
+	// one through. Nor does it cover one that CRLs lists under its issuer's name in a CRL which
+	// cannot be authenticated, unless its own issuer's CRL clears it.
 	AllowUnknownRevocation bool
 
 	domains *domainTable // from WithDomains; nil if none is listed

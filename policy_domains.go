@@ -19,9 +19,9 @@ const maxListedNames = 16
 // your carrier, and a public CA cannot pass for your partner. p still judges all other domains.
 // To trust the listed ones alone, give p an empty pool as its Roots.
 //
-// A key is one domain, in any form that [Domain] reads. It does not cover its subdomains. An IP
-// address needs its own policy's AllowIPAddresses. A second call adds to the list, and replaces
-// the policy of a domain that is there already.
+// A key is one domain, in any form that [Domain] reads. It does not cover its subdomains. To prove an
+// address by an iPAddress name, its own policy needs AllowIPAddresses. A second call adds to the
+// list, and replaces the policy of a domain that is there already.
 //
 // These are [ErrConfig]: a key with a *, a leading dot or a user; two keys for one domain; and a
 // listed policy that has domains of its own.

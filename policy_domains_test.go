@@ -579,3 +579,31 @@ func BenchmarkListedDomains(b *testing.B) {
 		}
 	}
 }
+
+// To load the stranger's root, as an empty pool's usual error advises, would open every unlisted domain.
+func TestStrangerIsToldThatOnlyListedDomainsAreTrusted(t *testing.T) {
+	policy := withDomains(siptrust.Policy{Roots: x509.NewCertPool()}, policies{partner: trustingPartner(siptrust.Policy{})})
+	state := tls.ConnectionState{PeerCertificates: root.Leaf("DNS:" + neighbour).Chain()}
+
+	_, err := policy.AuthenticateClient(state)
+
+	verdict.Require(t, err, siptrust.ErrUntrustedChain, "only the domains of WithDomains are trusted")
+	assert.NotContains(t, err.Error(), "load the root")
+}
+
+func TestListedDomainsWithOnePoolShareOneSearchForPaths(t *testing.T) {
+	searches := 0
+	roots := x509.NewCertPool()
+	roots.AddCertWithConstraint(partnerCA.Certificate, func([]*x509.Certificate) error {
+		searches++
+		return nil
+	})
+	policy := withDomains(siptrust.Policy{}, policies{partner: {Roots: roots}, neighbour: {Roots: roots}})
+	state := tls.ConnectionState{PeerCertificates: partnerCA.Leaf("DNS:"+partner, "DNS:"+neighbour).Chain()}
+
+	peer, err := policy.AuthenticateClient(state)
+
+	require.NoError(t, err)
+	assert.Len(t, peer.Identities, 2)
+	assert.Equal(t, 1, searches)
+}

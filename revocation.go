@@ -172,6 +172,10 @@ func (c *revocationCheck) checkAboveAnchor(path []*x509.Certificate) error {
 	for !c.crls.IsEmpty() && len(path) < fault.MaxChainLength {
 		last := len(path) - 1
 		issuer := c.verifier.IssuerInRoots(path[last])
+		if issuer == nil && c.crls.Mentions(path[last]) && c.verifier.RootsHaveIssuerOf(path[last]) {
+			return suspectError{fmt.Errorf("%w for %s: a CRL in its issuer's name lists it, but that issuer in Policy.Roots "+
+				"cannot be verified above it; take it out of Policy.Roots", ErrRevocationUnknown, fault.Link(path, last))}
+		}
 		if issuer == nil || slices.ContainsFunc(path, issuer.Equal) { // two roots may sign each other
 			break
 		}

@@ -168,3 +168,16 @@ func TestCAInRootsIsRevokedByTheRootAboveIt(t *testing.T) {
 		})
 	}
 }
+
+func TestListedCAInRootsIsRefusedThoughItsRootHasExpired(t *testing.T) {
+	expired := testpki.SelfSigned(testpki.Spec{Names: of("CN:Old Root"), CA: true, Edit: func(c *x509.Certificate) {
+		c.NotAfter = time.Now().Add(-time.Minute)
+	}})
+	ca := expired.Issue(testpki.Spec{Names: of("CN:CA"), CA: true})
+	state := tls.ConnectionState{PeerCertificates: ca.Leaf("DNS:a.example").Chain()[:1]}
+	roots := expired.Pool()
+	roots.AddCert(ca.Certificate)
+
+	require.NoError(t, judgedBy(roots, state, true, ca.CRL(), expired.CRL()))
+	verdict.Require(t, judgedBy(roots, state, true, ca.CRL(), expired.CRL(ca)), siptrust.ErrRevocationUnknown, "take it out of Policy.Roots")
+}

@@ -46,6 +46,7 @@ func TestReadsFilesAsPeopleSaveThem(t *testing.T) {
 		"PEM":           clean,
 		"DER":           short + long + "\r\n",
 		"base64":        "\ufeff" + base64.StdEncoding.EncodeToString([]byte(short+long)),
+		"PEM in base64": base64.StdEncoding.EncodeToString([]byte(clean)) + "\n",
 		"text around":   "0é\n-------\n" + clean + "-----",
 		"CRLF":          strings.ReplaceAll(clean, "\n", "\r\n"),
 		"CR":            strings.ReplaceAll(clean, "\n", "\r"),

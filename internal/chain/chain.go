@@ -49,6 +49,16 @@ func (v *Verifier) IssuerInRoots(anchor *x509.Certificate) *x509.Certificate {
 	return path[1]
 }
 
+// RootsHaveIssuerOf reports whether Roots has a certificate with the name of an anchor's issuer.
+// [Verifier.IssuerInRoots] may still find none: that one may have expired, or have signed with SHA-1.
+func (v *Verifier) RootsHaveIssuerOf(anchor *x509.Certificate) bool {
+	if v.Roots == nil || isSelfIssued(anchor) {
+		return false
+	}
+	subjects := v.Roots.Subjects() //nolint:staticcheck // it lacks only the system's roots, and only on some systems
+	return slices.ContainsFunc(subjects, func(subject []byte) bool { return bytes.Equal(subject, anchor.RawIssuer) })
+}
+
 // End returns when the first certificate of a path expires.
 func End(path []*x509.Certificate) time.Time {
 	return slices.MinFunc(path, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }).NotAfter
