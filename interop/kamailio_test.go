@@ -25,6 +25,7 @@ import (
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
+// kamailioConfig is what every Kamailio has. A script follows it.
 const kamailioConfig = `#!KAMAILIO
 log_stderror=yes
 children=1
@@ -42,9 +43,13 @@ loadmodule "pv.so"
 loadmodule "rr.so"
 loadmodule "textops.so"
 loadmodule "siputils.so"
+modparam("tls", "config", "%s")
+`
+
+// recordRoutingProxy is the script of most tests. It answers a few users itself.
+const recordRoutingProxy = `
 loadmodule "xhttp.so"
 loadmodule "websocket.so"
-modparam("tls", "config", "%s")
 
 event_route[xhttp:request] {
 	ws_handle_handshake();
@@ -99,11 +104,20 @@ func startKamailio(t *testing.T) *kamailio { return startKamailioUnder(t, testpk
 
 func startKamailioUnder(t *testing.T, ca *testpki.Cert) *kamailio {
 	t.Helper()
+	return runKamailio(t, ca, kamailioCertificate(ca), recordRoutingProxy)
+}
+
+func kamailioCertificate(ca *testpki.Cert) *testpki.Cert {
+	return ca.Leaf("URI:sip:kamailio.test", "URI:sip:127.0.0.1", "URI:sip:[::1]")
+}
+
+// runKamailio starts one that trusts ca, presents cert and runs a script.
+func runKamailio(t *testing.T, ca, cert *testpki.Cert, script string) *kamailio {
+	t.Helper()
 	const packages = "kamailio, kamailio-tls-modules, kamailio-websocket-modules"
 	path, dir := program(t, "kamailio", packages), t.TempDir()
 	k := &kamailio{ca: ca}
 	k.policy.Roots = k.ca.Pool()
-	cert := k.ca.Leaf("URI:sip:kamailio.test", "URI:sip:127.0.0.1", "URI:sip:[::1]")
 
 	var listen strings.Builder
 	for addr, sides := range map[netip.Addr]*[3]siptrust.Side{loopback4: &k.v4, loopback6: &k.v6} {
@@ -119,7 +133,8 @@ func startKamailioUnder(t *testing.T, ca *testpki.Cert) *kamailio {
 		profiles = fmt.Appendf(profiles, kamailioTLSProfile, role,
 			write(t, dir, "cert.pem", cert.ChainPEM()), write(t, dir, "key.pem", cert.KeyPEM()), write(t, dir, "ca.pem", k.ca.ChainPEM()))
 	}
-	config := write(t, dir, "kamailio.cfg", fmt.Appendf(nil, kamailioConfig, &listen, write(t, dir, "tls.cfg", profiles)))
+	common := fmt.Sprintf(kamailioConfig, &listen, write(t, dir, "tls.cfg", profiles))
+	config := write(t, dir, "kamailio.cfg", []byte(common+script))
 	if out, _ := exec.Command(path, "-c", "-f", config, "-E").CombinedOutput(); strings.Contains(string(out), "could not find module") {
 		missing(t, "Kamailio's modules (Debian: "+packages+")")
 	}
