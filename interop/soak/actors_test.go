@@ -27,11 +27,16 @@ func respond(req *sip.Request, tx sip.ServerTransaction, status int) {
 }
 
 func (w *world) request(method sip.RequestMethod, from, to sip.Uri, sender *right) *sip.Request {
-	w.requests.Add(1)
 	req := sip.NewRequest(method, to)
 	req.AppendHeader(&sip.FromHeader{Address: from, Params: sip.HeaderParams{{K: "tag", V: sip.GenerateTagN(8)}}})
-	w.sign(req, sender)
+	w.count(req, sender)
 	return req
+}
+
+// count enters a request in the figures, and signs it.
+func (w *world) count(req *sip.Request, sender *right) {
+	w.requests.Add(1)
+	w.sign(req, sender)
 }
 
 func wantOK(res *sip.Response, err error) error {
@@ -51,12 +56,18 @@ func (w *world) startService(allow siptrust.Authorizer) {
 		Now: func() time.Time { return time.Now().Add(time.Duration(w.ahead.Load())) }}))
 	guard := testpki.Must(siptrust.NewGuard(siptrust.GuardConfig{Realm: "a.test", AuthzServer: w.authz.URL, Scopes: []string{"sip"}, Validator: validator}))
 	fromPhone := sipgotrust.Protect(guard, w.fromPhone)
+	w.gateway = &party{w: w, aor: serviceURI, contact: serviceURI, send: w.sendWithDigest}
 	w.service = w.newNode(w.ca.Leaf("URI:sip:a.test"), allow, func(n *node, req *sip.Request, tx sip.ServerTransaction) {
-		if peer, err := n.Peer(tx); err == nil {
-			w.checkPeer(req, peer)
-			w.fromTrunk(req, tx)
-		} else {
+		peer, err := n.Peer(tx)
+		if err != nil {
 			fromPhone(req, tx)
+			return
+		}
+		w.checkPeer(req, peer)
+		if peer.Is(carrierURI.Host) {
+			w.gateway.handle(n, req, tx)
+		} else {
+			w.fromTrunk(req, tx)
 		}
 	}).serve(w)
 	w.web = newLine()
@@ -96,6 +107,10 @@ func (w *world) forward(req *sip.Request, tx sip.ServerTransaction, edit func(*s
 	out.SetTransport("")
 	out.Via().Transport = "UDP" // so that nothing but DNS says which transport comes next
 	out.RemoveHeader("Route")
+	if isLongCall(req) && !req.To().Params.Has("tag") {
+		w.callOf(req).forwarded.Add(1)
+		out.PrependHeader(sip.NewHeader("Record-Route", "<sips:a.test;lr>"))
+	}
 	if edit(out); out.IsAck() {
 		_ = w.service.client.WriteRequest(out, sipgo.ClientRequestAddVia) // nobody answers it
 		return
@@ -113,7 +128,8 @@ func (w *world) forward(req *sip.Request, tx sip.ServerTransaction, edit func(*s
 
 // A phone has a token and no certificate. One in five is on WSS.
 type phone struct {
-	*node
+	node  atomic.Pointer[node] // a new one for each network that it joins
+	party *party
 	w     *world
 	aor   sip.Uri
 	onWeb bool
@@ -123,17 +139,32 @@ type phone struct {
 func (w *world) addPhones(n int) {
 	for i := range n {
 		p := &phone{w: w, aor: sip.Uri{Scheme: "sips", User: fmt.Sprint("p", i), Host: "a.test"}, onWeb: w.rng.IntN(5) == 0}
-		p.node = w.newNode(nil, nil, func(n *node, req *sip.Request, tx sip.ServerTransaction) {
-			if peer, err := n.Peer(tx); err == nil && !peer.Is("a.test") || req.To().Address.User != p.aor.User {
-				w.violation("%s has a request for %s, from %v", p.aor.User, req.To().Address.User, peer.Identities)
-			}
-			respond(req, tx, sip.StatusOK)
-		})
+		p.party = &party{w: w, aor: p.aor, contact: sip.Uri{Scheme: "sips", Host: "phone.invalid"}}
+		p.party.send = func(ctx context.Context, _ *node, req *sip.Request) (*sip.Response, error) {
+			w.count(req, nil)
+			return p.do(ctx, req) // from the network that it is on by then
+		}
+		p.node.Store(w.newNode(nil, nil, p.handle))
 		w.phones = append(w.phones, p)
 	}
 }
 
-func (p *phone) send(ctx context.Context, req *sip.Request) error {
+func (p *phone) handle(n *node, req *sip.Request, tx sip.ServerTransaction) {
+	if peer, err := n.Peer(tx); err == nil && !peer.Is("a.test") || req.To().Address.User != p.aor.User {
+		p.w.violation("%s has a request for %s, from %v", p.aor.User, req.To().Address.User, peer.Identities)
+	}
+	switch {
+	case n != p.node.Load(): // it has left that network
+	case isLongCall(req):
+		p.party.handle(n, req, tx)
+	default:
+		respond(req, tx, sip.StatusOK)
+	}
+}
+
+func (p *phone) send(ctx context.Context, req *sip.Request) error { return wantOK(p.do(ctx, req)) }
+
+func (p *phone) do(ctx context.Context, req *sip.Request) (*sip.Response, error) {
 	if p.onWeb {
 		req.SetTransport("WSS")
 		req.SetDestination(p.w.web.Addr().String())
@@ -141,12 +172,16 @@ func (p *phone) send(ctx context.Context, req *sip.Request) error {
 	if token := p.token.Load(); token != nil {
 		req.AppendHeader(sip.NewHeader("Authorization", "Bearer "+token.token))
 	}
+	n := p.node.Load()
+	if req.IsAck() {
+		return n.send(ctx, req)
+	}
 	chooser := siptrust.ChallengeChooser{Trusted: testpki.Must(siptrust.NewTrustedServers(p.w.authz.URL))}
-	return wantOK(sipgotrust.Do(ctx, p.client, req, chooser, func(context.Context, siptrust.Challenge) (string, error) {
+	return sipgotrust.Do(ctx, n.client, req, chooser, func(context.Context, siptrust.Challenge) (string, error) {
 		p.w.requests.Add(1)
 		p.token.Store(p.w.issueToken(p.aor.String()))
 		return p.token.Load().token, nil
-	}))
+	})
 }
 
 func (p *phone) register(ctx context.Context) error {
@@ -165,8 +200,10 @@ type trunk struct {
 	w       *world
 	domain  string
 	servers [2]*node
+	party   *party // which its servers share
 	right   atomic.Pointer[right]
 	busy    atomic.Bool // its first server answers 503
+	slow    atomic.Bool // the next of its servers to be called holds back all that it sends
 }
 
 func (w *world) certify(domain string) *right {
@@ -176,16 +213,35 @@ func (w *world) certify(domain string) *right {
 func (w *world) newTrunk(domain string) *trunk {
 	t := &trunk{w: w, domain: domain}
 	t.right.Store(w.certify(domain))
+	t.party = t.newParty(sip.Uri{Scheme: "sips", Host: domain})
 	for i := range t.servers {
-		t.servers[i] = w.newNode(t.right.Load().cert, testpki.Must(siptrust.AllowDomains("a.test")), func(_ *node, req *sip.Request, tx sip.ServerTransaction) {
+		t.servers[i] = w.newNode(t.right.Load().cert, testpki.Must(siptrust.AllowDomains("a.test")), func(n *node, req *sip.Request, tx sip.ServerTransaction) {
 			if _, moment := w.signed(req); !t.right.Load().holds(moment) || req.Recipient.Host != domain || req.GetHeader("Authorization") != nil {
 				w.violation("%s has a request for %s that it must not have", domain, req.Recipient.Host)
 			}
-			respond(req, tx, map[bool]int{false: sip.StatusOK, true: sip.StatusServiceUnavailable}[i == 0 && t.busy.Load()])
+			switch {
+			case i == 0 && t.busy.Load() && !req.IsAck():
+				respond(req, tx, sip.StatusServiceUnavailable)
+			case isLongCall(req):
+				if !req.To().Params.Has("tag") && t.slow.CompareAndSwap(true, false) {
+					n.line.each((*lineConn).hold)
+				}
+				t.party.handle(n, req, tx)
+			default:
+				respond(req, tx, sip.StatusOK)
+			}
 		}).serve(w)
 	}
 	w.point(domain, t.servers[0].port(), t.servers[1].port())
 	return t
+}
+
+func (t *trunk) newParty(contact sip.Uri) *party {
+	send := func(ctx context.Context, n *node, req *sip.Request) (*sip.Response, error) {
+		t.w.count(req, t.right.Load())
+		return n.send(ctx, req)
+	}
+	return &party{w: t.w, aor: sip.Uri{Scheme: "sips", Host: t.domain}, contact: contact, send: send}
 }
 
 func (t *trunk) renew() {

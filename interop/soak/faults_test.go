@@ -48,8 +48,12 @@ func (w *world) faults() []fault {
 		{"connections are cut", func() func() {
 			w.service.line.cut()
 			w.web.cut()
+			w.carrier.servers[0].line.cut()
 			return w.eachTrunk(func(t *trunk, _ bool) { t.servers[0].line.cut() })
 		}},
+		{"connections go silent", w.silence},
+		{"phones change network", w.movePhones},
+		{"a trunk's server answers late", w.answerLate},
 	}
 	for i, conduct := range []conduct{{delay: 300 * time.Millisecond}, {delay: time.Hour}, {fails: true}} {
 		name := []string{"slow", "silent", "down"}[i]
@@ -105,9 +109,12 @@ func (w *world) replaceRoot() func() {
 	everyone := func() {
 		w.update(w.service, nil)
 		for _, p := range w.phones {
-			w.update(p.node, nil)
+			w.update(p.node.Load(), nil)
 		}
 		w.eachTrunk(func(t *trunk, _ bool) { w.update(t.servers[0], nil); w.update(t.servers[1], nil) })
+		for _, server := range w.carrier.servers {
+			w.update(server, nil)
+		}
 	}
 	w.ca = testpki.NewRoot(fmt.Sprint("CA ", w.moment.Add(1)))
 	both := old.Pool()
@@ -116,6 +123,7 @@ func (w *world) replaceRoot() func() {
 	everyone()
 	w.update(w.service, w.ca.Leaf("URI:sip:a.test"))
 	w.eachTrunk(func(t *trunk, _ bool) { t.renew() })
+	w.carrier.renew()
 	w.setPolicy(w.ca.Pool(), w.ca.CRL())
 	everyone()
 	w.update(w.impostor, w.ca.Leaf("URI:sip:impostor.test"))
@@ -151,4 +159,61 @@ func (w *world) rotateKey() func() {
 		w.ban(token)
 	}
 	return func() {}
+}
+
+// lines returns the listeners that good clients use.
+func (w *world) lines() []*line {
+	all := []*line{w.service.line, w.web, w.carrier.servers[0].line, w.carrier.servers[1].line}
+	for _, t := range w.trunks {
+		all = append(all, t.servers[0].line, t.servers[1].line)
+	}
+	return all
+}
+
+// silence has no end: everyone must get through again while the old connections still look open.
+func (w *world) silence() func() {
+	for _, l := range w.lines() {
+		l.silence()
+	}
+	return func() {}
+}
+
+// movePhones gives half of the phones a new connection. Half of those close the old one.
+func (w *world) movePhones() func() {
+	for i, p := range w.phones {
+		if i%2 == 1 {
+			continue
+		}
+		old := p.node.Swap(w.newNode(nil, nil, p.handle))
+		if i%4 == 0 {
+			assert.NoError(w.t, old.Close())
+		} else {
+			w.leftBehind = append(w.leftBehind, old)
+		}
+	}
+	return func() {}
+}
+
+// answerLate holds back a server's 200 until the service has given it up for the other.
+// Only the service's Agent hears of that call, so only it can end it.
+func (w *world) answerLate() func() {
+	t := w.trunks[0]
+	t.slow.Store(true)
+	w.tryCall(w.phones[0].calling(t))
+	t.slow.Store(false)
+	for _, l := range w.lines() {
+		l.each((*lineConn).release)
+	}
+	return func() {}
+}
+
+// closeDead closes the connections that a fault has left open to nobody.
+func (w *world) closeDead() {
+	for _, l := range w.lines() {
+		l.cutSilent()
+	}
+	for _, old := range w.leftBehind {
+		assert.NoError(w.t, old.Close())
+	}
+	w.leftBehind = nil
 }

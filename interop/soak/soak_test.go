@@ -32,6 +32,8 @@ func TestSoak(t *testing.T) {
 	}
 	slog.SetDefault(slog.New(slog.DiscardHandler))
 	sip.SetTimers(100*time.Millisecond, 400*time.Millisecond, 500*time.Millisecond) // so that transactions leave within seconds
+	// An Agent can end a call that it has given up only until Timer B, so that must be well past its Timeout.
+	sip.Timer_B = patience / 2
 	phones, trunks := 200, 2
 	if *whole {
 		phones, trunks = 2000, 20
@@ -49,14 +51,24 @@ func TestSoak(t *testing.T) {
 		all := w.faults()
 		w.rng.Shuffle(len(all), func(i, j int) { all[i], all[j] = all[j], all[i] })
 		for _, f := range all {
+			w.placeCalls()
 			w.fault.Store(&f.name)
+			callsTried := w.tryCalls()
 			var traffic sync.WaitGroup
 			traffic.Go(func() { w.pass(lenient) })
+			traffic.Go(func() { w.talk(lenient) })
 			end := f.begin()
 			traffic.Wait()
+			traffic.Go(func() { w.talk(lenient) })
 			w.pass(lenient)
+			traffic.Wait()
 			end()
 			w.pass(strict)
+			callsTried()
+			w.talk(strict)
+			w.hangUp()
+			w.closeDead()
+			w.checkNoCallIsUp()
 			require.False(t, t.Failed(), "under %q", f.name)
 			struck++
 		}
@@ -69,9 +81,15 @@ func TestSoak(t *testing.T) {
 	comesDown(t, "once the service has closed", usage{before.goroutines, before.sockets, before.heap + (peak.heap-idle.heap)/8 + 2<<20})
 
 	assert.Positive(t, w.refused.Load(), "the intruders got as far as a refusal")
+	assert.Positive(t, w.lateAnswersEnded.Load(), "an Agent had to end a call that was answered late")
+	for i := range w.carrier.servers {
+		assert.Positive(t, w.carrier.granted[i].Load(), "the carrier's server %d had a share", i)
+	}
 	t.Logf("seed %d: %d phones, %d trunks, %d faults, %d requests in %v", *seed, phones, trunks, struck, w.requests.Load(), took.Round(time.Second))
 	t.Logf("%d failed while a fault lasted, %d needed another try after one, and intruders were refused %d times",
 		w.failed.Load(), w.retried.Load(), w.refused.Load())
+	t.Logf("%d long calls with %d re-INVITEs; Agents ended %d that were answered late, and %d callees' answers were lost",
+		w.placed.Load(), w.reinvites.Load(), w.lateAnswersEnded.Load(), w.answersLost.Load())
 	t.Logf("heap: %d KB for each phone, with both ends; %d MB after the faults, and %d MB at the end",
 		(loaded.heap-idle.heap)/phones/1000, peak.heap/1e6, measure(t).heap/1e6)
 }
@@ -107,7 +125,7 @@ type mode bool
 const strict, lenient mode = true, false
 
 // pass has each phone register, some be called back, and some call out. Each
-// trunk sends a request, and each intruder tries its luck.
+// trunk sends a request, the service registers with its carrier, and each intruder tries its luck.
 func (w *world) pass(m mode) {
 	w.passes++
 	var jobs []func(context.Context) error
@@ -126,7 +144,7 @@ func (w *world) pass(m mode) {
 		})
 	}
 	for _, trunk := range w.trunks {
-		jobs = append(jobs, trunk.ping)
+		jobs = append(jobs, trunk.ping, func(ctx context.Context) error { return w.registerWithCarrier(ctx, m) })
 	}
 	var wg sync.WaitGroup
 	wg.Go(w.intrude)

@@ -41,7 +41,8 @@ type world struct {
 	passes int
 	fault  atomic.Pointer[string]
 
-	requests, failed, retried, refused, violations atomic.Int64
+	requests, failed, retried, refused, violations   atomic.Int64
+	placed, reinvites, lateAnswersEnded, answersLost atomic.Int64 // of long calls
 
 	ca      *testpki.Cert
 	revoked []*testpki.Cert
@@ -63,11 +64,18 @@ type world struct {
 	impostor *node
 	trunks   []*trunk
 	phones   []*phone
+	carrier  *carrier
+	gateway  *party // the service, in its own calls to the carrier
 
-	mu        sync.Mutex
-	intruders []func(context.Context) bool // each reports whether it was refused
-	guests    []*node
-	closers   []func()
+	calls  sync.Map // the long calls, by Call-ID
+	legsUp sync.Map // their legs that are up, at every party
+
+	mu            sync.Mutex
+	intruders     []func(context.Context) bool // each reports whether it was refused
+	guests        []*node
+	closers       []func()
+	conversations []conversation
+	leftBehind    []*node // phones' old Agents, whose connections look open
 }
 
 func newWorld(t *testing.T, trunks int) *world {
@@ -82,7 +90,8 @@ func newWorld(t *testing.T, trunks int) *world {
 	for i := range trunks {
 		domains = append(domains, fmt.Sprintf("t%d.test", i))
 	}
-	w.startService(testpki.Must(siptrust.AllowDomains(domains...)))
+	w.startService(testpki.Must(siptrust.AllowDomains(append(domains, carrierURI.Host)...)))
+	w.startCarrier()
 	for _, domain := range domains {
 		w.trunks = append(w.trunks, w.newTrunk(domain))
 	}
@@ -101,7 +110,7 @@ func (w *world) setPolicy(roots *x509.CertPool, crls ...[]byte) {
 // dismiss sends the phones and the intruders away.
 func (w *world) dismiss() {
 	for _, p := range w.phones {
-		_ = p.Close()
+		_ = p.node.Load().Close()
 	}
 	for _, guest := range w.guests {
 		_ = guest.Close()
@@ -185,7 +194,11 @@ func (w *world) startDNS() {
 			reply.Answer = append(reply.Answer, &dns.A{Hdr: header, A: net.IPv4(127, 0, 0, 1)})
 		case q.Qtype == dns.TypeSRV:
 			for i, port := range ports {
-				reply.Answer = append(reply.Answer, &dns.SRV{Hdr: header, Priority: uint16(i), Port: port, Target: "host.test."})
+				record := &dns.SRV{Hdr: header, Priority: uint16(i), Port: port, Target: "host.test."}
+				if q.Name == "_sips._tcp."+carrierURI.Host+"." { // whose servers share the load
+					record.Priority, record.Weight = 0, 50
+				}
+				reply.Answer = append(reply.Answer, record)
 			}
 		}
 		time.Sleep(conduct.delay)
@@ -200,45 +213,6 @@ func (w *world) startDNS() {
 func (w *world) point(domain string, ports ...uint16) { w.ports.Store("_sips._tcp."+domain+".", ports) }
 
 func portOf(addr net.Addr) uint16 { return netip.MustParseAddrPort(addr.String()).Port() }
-
-// A line is a listener whose connections can be cut, and which can stop taking them.
-type line struct {
-	net.Listener
-	stopped atomic.Bool
-	open    sync.Map
-}
-
-type lineConn struct {
-	net.Conn
-	line *line
-}
-
-func (c *lineConn) Close() error {
-	c.line.open.Delete(c)
-	return c.Conn.Close()
-}
-
-func newLine() *line { return &line{Listener: testpki.Must(net.Listen("tcp", "127.0.0.1:0"))} }
-
-func (l *line) Accept() (net.Conn, error) {
-	for {
-		raw, err := l.Listener.Accept()
-		if err != nil {
-			return nil, err
-		}
-		conn := &lineConn{raw, l}
-		if l.open.Store(conn, true); !l.stopped.Load() {
-			return conn, nil
-		}
-		_ = conn.Close()
-	}
-}
-
-func (l *line) cut() {
-	for conn := range l.open.Range {
-		_ = conn.(*lineConn).Close()
-	}
-}
 
 // A node is an Agent with a client and a server.
 type node struct {
@@ -264,6 +238,14 @@ func (n *node) serve(w *world) *node {
 	go func(listener net.Listener) { _ = n.server.ServeTLS(listener) }(n.Listener(n.line))
 	w.closers = append(w.closers, func() { _ = n.Close() })
 	return n
+}
+
+// send sends a request as it is. An ACK has no response.
+func (n *node) send(ctx context.Context, req *sip.Request) (*sip.Response, error) {
+	if req.IsAck() {
+		return nil, n.client.WriteRequest(req)
+	}
+	return n.client.Do(ctx, req)
 }
 
 func (n *node) port() uint16 { return portOf(n.line.Addr()) }
