@@ -24,8 +24,9 @@ type right struct {
 
 // A ledger counts moments, and holds every right.
 type ledger struct {
-	moment atomic.Int64
-	rights sync.Map
+	moment  atomic.Int64
+	rights  sync.Map
+	invites sync.Map // the signature of the last INVITE with each From tag
 }
 
 func (l *ledger) enter(r *right) *right {
@@ -40,12 +41,26 @@ func (l *ledger) ban(r *right) { r.since.Store(l.moment.Add(1)) }
 func (l *ledger) sign(req *sip.Request, r *right) {
 	req.RemoveHeader("X-Sender")
 	req.AppendHeader(sip.NewHeader("X-Sender", fmt.Sprint(l.moment.Add(1), " ", cmp.Or(r, &right{id: "nobody"}).id)))
+	if req.IsInvite() {
+		l.invites.Store(tagOf(req.From().Params), req.GetHeader("X-Sender"))
+	}
+}
+
+// signature returns nil for a request that has none. An Agent that gives up an INVITE
+// writes the CANCEL or the BYE itself, so those count as signed with that INVITE.
+func (l *ledger) signature(req *sip.Request) sip.Header {
+	header := req.GetHeader("X-Sender")
+	if header == nil && (req.IsCancel() || req.Method == sip.BYE) {
+		stored, _ := l.invites.Load(tagOf(req.From().Params))
+		header, _ = stored.(sip.Header)
+	}
+	return header
 }
 
 // signed reads that back.
 func (l *ledger) signed(req *sip.Request) (r *right, moment int64) {
 	id := ""
-	if header := req.GetHeader("X-Sender"); header != nil {
+	if header := l.signature(req); header != nil {
 		_, _ = fmt.Sscan(header.Value(), &moment, &id) // or it is nobody's
 	}
 	return l.find(id), moment

@@ -118,6 +118,7 @@ func (w *world) dismiss() {
 	w.phones, w.guests, w.intruders = nil, nil, nil
 	w.bindings.Clear()
 	w.rights.Clear()
+	w.invites.Clear()
 	w.tokens.Clear()
 }
 
