@@ -25,15 +25,15 @@ import (
 
 var tlsVersions = map[string]uint16{"-tls1_2": tls.VersionTLS12, "-tls1_3": tls.VersionTLS13}
 
-// documented returns the n shell blocks of a page that hold some text.
-func documented(t *testing.T, page, text string, n int) (scripts []string) {
+// documented returns the two shell blocks of a page that hold some text.
+func documented(t *testing.T, page, text string) (scripts []string) {
 	t.Helper()
 	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(string(read("../docs", page)), -1) {
 		if strings.Contains(block[1], text) {
 			scripts = append(scripts, block[1])
 		}
 	}
-	require.Len(t, scripts, n)
+	require.Len(t, scripts, 2)
 	return scripts
 }
 
@@ -50,7 +50,7 @@ func shell(t *testing.T, dir, domain, script string) string {
 func issueAsDocumented(t *testing.T) (dir string, policy siptrust.Policy) {
 	t.Helper()
 	program(t, "openssl", "openssl")
-	commands := documented(t, "certificates.md", "openssl req", 2)
+	commands := documented(t, "certificates.md", "openssl req")
 	dir = t.TempDir()
 	for i, domain := range []string{"", "a.test", "b.test"} {
 		shell(t, dir, domain, commands[min(i, 1)])
@@ -133,7 +133,7 @@ func TestOpenSSLClient(t *testing.T) {
 }
 
 func TestOpenSSLCRLs(t *testing.T) {
-	commands := documented(t, "revocation.md", "openssl ca", 2)
+	commands := documented(t, "revocation.md", "openssl ca")
 	for version, without := range map[string]*regexp.Regexp{
 		"Version 2": regexp.MustCompile(`^$`),
 		"Version 1": regexp.MustCompile(`crlnumber = .*| -crl_reason \w+`),
