@@ -1,6 +1,7 @@
 package recipes_test
 
 import (
+	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"log/slog"
@@ -8,6 +9,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -21,32 +23,47 @@ import (
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
-// newRevokingAgent returns an Agent that refuses revoked peers, and drops those that are revoked
-// later. It sets config's Policy.CheckRevocation. Call stop in place of the Agent's Close.
-func newRevokingAgent(config *sipgotrust.Config, fetch crlfetch.Config) (agent *sipgotrust.Agent, stop func() error, err error) {
-	// The Agent needs the Fetcher, and the Fetcher's callback needs the Agent. No CRL is
-	// fetched before the Agent's first handshake, so the callback finds both variables set.
-	var policy siptrust.Policy
-	fetch.OnFetch = func(url string, err error) {
+// A revoker fetches CRLs, and has an Agent drop the peers that they revoke.
+type revoker struct {
+	fetcher *crlfetch.Fetcher // put its Check in each policy's CheckRevocation
+
+	mu     sync.Mutex // guards the rest, and keeps an old policy from coming after a new one
+	agent  *sipgotrust.Agent
+	policy siptrust.Policy
+}
+
+func newRevoker(config crlfetch.Config) (r *revoker, err error) {
+	r = new(revoker)
+	config.OnFetch = func(url string, err error) {
 		if err != nil {
 			slog.Warn("a CRL was not fetched", "url", url, "error", err)
 		}
-		// After a failure too: the copy in hand may have lapsed.
-		if err := agent.Update(policy, nil); err != nil && !errors.Is(err, net.ErrClosed) {
-			slog.Error("open connections were not judged again", "error", err)
-		}
+		r.judgeAgain() // after a failure too: the copy in hand may have lapsed
 	}
-	fetcher, err := crlfetch.New(fetch)
-	if err != nil {
-		return nil, nil, err
+	r.fetcher, err = crlfetch.New(config)
+	return r, err
+}
+
+// update takes the place of agent.Update. Call it after sipgotrust.New, and for each later change.
+func (r *revoker) update(agent *sipgotrust.Agent, policy siptrust.Policy, own *tls.Config) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if err := agent.Update(policy, own); err != nil {
+		return err
 	}
-	config.Policy.CheckRevocation = fetcher.Check
-	policy = config.Policy
-	agent, err = sipgotrust.New(*config)
-	if err != nil {
-		return nil, nil, errors.Join(err, fetcher.Close())
+	r.agent, r.policy = agent, policy
+	return nil
+}
+
+func (r *revoker) judgeAgain() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.agent == nil {
+		return
 	}
-	return agent, func() error { return errors.Join(agent.Close(), fetcher.Close()) }, nil
+	if err := r.agent.Update(r.policy, nil); err != nil && !errors.Is(err, net.ErrClosed) {
+		slog.Error("open connections were not judged again", "error", err)
+	}
 }
 
 // The recipe ends here.
@@ -91,10 +108,52 @@ func (s *crlSite) start(t *testing.T, dir string, skew *atomic.Int64) (address s
 	config, refusals := hostConfig("example.test"), make(chan error, 10)
 	config.OnRefused, config.Locator.Resolver = sendErrorTo(refusals), newResolver(t, nil)
 	config.Policy.Now = func() time.Time { return time.Now().Add(time.Duration(skew.Load())) }
-	agent, stop, err := newRevokingAgent(&config, crlfetch.Config{Dir: dir, Client: s.Client(), Refresh: 5 * moment, Timeout: patience})
-	require.NoError(t, err)
-	t.Cleanup(func() { _ = stop() })
-	return nodeOn(agent).serve(t), refusals, stop
+	r := s.revoker(t, dir)
+	config.Policy.CheckRevocation = r.fetcher.Check
+	n := newNode(t, config)
+	require.NoError(t, r.update(n.Agent, config.Policy, nil))
+	return n.serve(t), refusals, func() error { return errors.Join(n.Close(), r.fetcher.Close()) }
+}
+
+func (s *crlSite) revoker(t *testing.T, dir string) *revoker {
+	r := testpki.Must(newRevoker(crlfetch.Config{Dir: dir, Client: s.Client(), Refresh: 5 * moment, Timeout: patience}))
+	t.Cleanup(func() { _ = r.fetcher.Close() })
+	return r
+}
+
+func TestCRLFetchForATrunk(t *testing.T) {
+	ca := newCRLSite(t)
+	ca.publish(time.Hour)
+	r := ca.revoker(t, "")
+	trunks := []trunk{{domain: "carrier.test", policy: siptrust.Policy{Roots: publicCA.Pool(), CheckRevocation: r.fetcher.Check}}}
+	config, refusals := testpki.Must(trunksConfig(hostConfig("example.test").TLS.Certificates[0], trunks)), make(chan error, 10)
+	config.OnRefused = sendErrorTo(refusals)
+	n := newNode(t, config)
+	require.NoError(t, r.update(n.Agent, config.Policy, nil))
+	carrier, cert := ca.carrier(t)
+	require.NoError(t, carrier.ping(t, "example.test", n.serve(t)))
+
+	ca.publish(time.Hour, cert)
+
+	assert.ErrorIs(t, receive(t, refusals), siptrust.ErrRevoked)
+}
+
+func TestCRLFetchBringsNoWithdrawnCABack(t *testing.T) {
+	ca := newCRLSite(t)
+	ca.publish(time.Hour)
+	r, config := ca.revoker(t, ""), hostConfig("example.test")
+	config.Policy.CheckRevocation = r.fetcher.Check
+	n := newNode(t, config)
+	require.NoError(t, r.update(n.Agent, config.Policy, nil))
+	address := n.serve(t)
+	carrier, _ := ca.carrier(t)
+	require.NoError(t, carrier.ping(t, "example.test", address))
+
+	config.Policy.Roots = testpki.NewRoot("Another CA").Pool()
+	require.NoError(t, r.update(n.Agent, config.Policy, nil))
+	r.judgeAgain() // as each fetch does
+
+	assert.Error(t, carrier.ping(t, "example.test", address))
 }
 
 func TestCRLFetchDropsAPeerThatIsRevoked(t *testing.T) {
