@@ -202,13 +202,30 @@ func (pr *proof) explain(err error) error {
 		return fmt.Errorf("%w (the leaf is for %s)", err, fault.ListSome(pr.ids, Identity.quoted))
 	}
 
-	// Here an empty pool is no mistake. To load a root into it would trust that CA for every domain.
 	unknown, ok := errors.AsType[x509.UnknownAuthorityError](err)
-	if ok && pr.policy.domains != nil && pr.policy.Roots.Equal(x509.NewCertPool()) {
-		return fmt.Errorf("%w: %w; Policy.Roots is empty, so only the domains of WithDomains are trusted, and this is not one of them",
-			ErrUntrustedChain, fault.Clipped(unknown))
+	switch {
+	case ok && pr.listed != "":
+		return fmt.Errorf("%w; the certificate is for %s, and that domain has a policy of its own: "+
+			"add a CA to its Roots only if that CA may vouch for the domain", err, fault.Quote(pr.listed))
+	case ok && pr.policy.domains != nil && pr.policy.Roots.Equal(x509.NewCertPool()):
+		// Here an empty pool is no mistake. To load a root into it would trust that CA for every domain.
+		return fmt.Errorf("%w: %w; Policy.Roots is empty, so only the domains of WithDomains are trusted%s",
+			ErrUntrustedChain, fault.Clipped(unknown), whyUnlisted(pr.ids))
 	}
 	return err
+}
+
+func whyUnlisted(ids []Identity) string {
+	if len(ids) == 0 {
+		return ""
+	}
+	why := ", and the certificate is for " + fault.ListSome(ids, Identity.quoted)
+	for _, id := range ids {
+		if _, isWildcard := id.wildcardParent(); isWildcard {
+			return why + "; a wildcard covers a listed domain only if that domain's policy has AllowWildcards"
+		}
+	}
+	return why
 }
 
 // peer returns the Peer of the proofs that hold, or the first proof's error if none does.

@@ -589,6 +589,18 @@ func TestStrangerIsToldThatOnlyListedDomainsAreTrusted(t *testing.T) {
 
 	verdict.Require(t, err, siptrust.ErrUntrustedChain, "only the domains of WithDomains are trusted")
 	assert.NotContains(t, err.Error(), "load the root")
+	assert.ErrorContains(t, err, neighbour)
+}
+
+func TestRefusalUnderWithDomainsNamesASafeCure(t *testing.T) {
+	policy := withDomains(siptrust.Policy{Roots: x509.NewCertPool()}, policies{partner: trustingPartner(siptrust.Policy{})})
+	for says, leaf := range map[string]*testpki.Cert{
+		"only if that domain's policy has AllowWildcards": partnerCA.Leaf("DNS:*.example.com"),
+		"only if that CA may vouch for the domain":        root.Leaf("DNS:" + partner),
+	} {
+		_, err := policy.AuthenticateClient(tls.ConnectionState{PeerCertificates: leaf.Chain()})
+		verdict.Require(t, err, siptrust.ErrUntrustedChain, says)
+	}
 }
 
 func TestListedDomainsWithOnePoolShareOneSearchForPaths(t *testing.T) {

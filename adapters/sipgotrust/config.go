@@ -35,10 +35,12 @@ type Config struct {
 	// ClientCertificate chooses the certificate that we show when we dial, for a service with
 	// several tenants or trunks. domain is the next hop's. req is a copy, and is not to be changed.
 	//
-	// The choice is sent whatever CAs the server hints at. A nil certificate leaves the choice to
-	// TLS. An error ends the request before any dial. Requests share a connection only under the
-	// same certificate, and a dialog keeps the connection that it has. The Agent cannot know that
-	// a choice will not come again, so it does not close the connections of an old one.
+	// The choice is sent whatever CAs the server hints at. If it is nil, Config.TLS supplies the
+	// certificate. An error ends the request before any dial.
+	//
+	// Requests share a connection only under the same certificate, and a dialog keeps the connection
+	// that it has. The Agent cannot know that a choice will not come again, so it does not close the
+	// connections of an old one.
 	ClientCertificate func(req *sip.Request, domain string) (*tls.Certificate, error)
 
 	// Allow says which domains may connect to us; nil means none. It may be asked more than once

@@ -81,9 +81,12 @@ func (a *Agent) planByRoute(p *plan, req *sip.Request) error {
 	p.domains = binding.Domains(p.hop)
 	p.secure = route.IsSecure(binding.Transport) || p.hop.IsSecure()
 
+	p.steps = []dialog.Step{dialog.ByHop}
+	if binding.Flow == "" {
+		return p.hopErr
+	}
 	way, errFlow := a.wayDown(binding.Flow)
-	if errFlow != nil {
-		p.steps = []dialog.Step{dialog.ByHop}
+	if errFlow != nil { // it has closed
 		return p.hopErr
 	}
 	// A dialog's connection needs no next hop, but a transport that does not exist is a mistake.

@@ -239,3 +239,9 @@ func TestServerThatCannotSignIsUnreachable(t *testing.T) {
 
 	assert.Equal(t, "unreachable", got.Status)
 }
+
+func TestURLIsNoFile(t *testing.T) {
+	exit, got, _, _ := probe(t, "-ca", save(t, root), "-crl", "http://ca.test/ca.crl", save(t, leaf))
+	assert.Equal(t, exitBadInput, exit)
+	assert.Contains(t, got.Results[0].Error, "download it first")
+}

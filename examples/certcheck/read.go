@@ -27,6 +27,9 @@ func (in input) file(name string, limit int) ([]byte, error) {
 	if data, ok := in.read[name]; ok {
 		return data, nil
 	}
+	if strings.HasPrefix(name, "http://") || strings.HasPrefix(name, "https://") {
+		return nil, fmt.Errorf("%s is a URL; download it first, and give the file", name)
+	}
 	source := in.stdin
 	if name != "-" {
 		file, err := os.Open(name) //nolint:gosec // the user names the file
