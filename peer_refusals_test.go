@@ -44,6 +44,27 @@ func TestMailConstraints(t *testing.T) {
 	}
 }
 
+func TestExcludedMail(t *testing.T) {
+	ca := root.Issue(testpki.Spec{Names: of("CN:Mail CA"), CA: true, Edit: func(c *x509.Certificate) {
+		c.ExcludedEmailAddresses = of("host.example", ".below.example", "box@other.example")
+	}})
+	for address, want := range map[string]error{
+		"a@HOST.example":       siptrust.ErrNameConstraint,
+		"a@mail.host.example":  nil,
+		"a@mail.below.example": siptrust.ErrNameConstraint,
+		"a@below.example":      nil,
+		"box@other.example":    siptrust.ErrNameConstraint,
+		`"box"@other.example`:  siptrust.ErrNameConstraint,
+		"a@other.example":      nil,
+		"no-at-sign":           siptrust.ErrNameConstraint,
+	} {
+		t.Run(address, func(t *testing.T) {
+			state := ca.Leaf("DNS:a.example", "email:"+address).State()
+			verdict.Require(t, errorOf(trusting(siptrust.Policy{}).AuthenticateClient(state)), want)
+		})
+	}
+}
+
 // directoryConstraint is a critical nameConstraints that permits one directoryName.
 func directoryConstraint() pkix.Extension {
 	type subtree struct{ Base asn1.RawValue }

@@ -115,7 +115,7 @@ func TestWithdrawnAnswerNeverComesBackAsAStaleOne(t *testing.T) {
 	t.Parallel()
 	for name, records := range map[string][]string{
 		"by a negative answer with no SOA": nil,
-		"by an answer with a TTL of 0":          {"host.test. 0 A 127.0.0.2"},
+		"by an answer with a TTL of 0":     {"host.test. 0 A 127.0.0.2"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
