@@ -95,14 +95,17 @@ func TestCloseEndsDownloadsAndWaits(t *testing.T) {
 			go func() { results <- check(f, leaf) }()
 		}
 		pass(0)
+		require.Len(t, s.visited(), 2)
 		assert.Zero(t, timed(func() {
 			require.NoError(t, f.Close())
 			for range 5 {
 				require.Error(t, <-results)
 			}
 		}))
+		// While Close is at work, one that waits may take the turn of one that has ended.
+		begun := len(s.visited())
 		pass(day)
-		assert.Len(t, s.visited(), 2)
+		assert.Len(t, s.visited(), begun)
 		assert.Empty(t, s.reported(), "closing is no failure of the server")
 	})
 }
