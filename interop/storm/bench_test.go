@@ -10,7 +10,8 @@ import (
 )
 
 // One round of either benchmark is long, so run them with -benchtime 1x and a -count.
-// With more rounds, the last one is reported.
+// With more rounds, the last one is reported. On two cores add -cpu 1, so that the phones
+// leave the registrar a whole one.
 
 // BenchmarkStorm has the same phones come to a new registrar twice: calmly, and then
 // all at once, as after a restart. The peer is plain sipgo.

@@ -4,11 +4,17 @@ package storm
 
 import (
 	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
 	"net"
+	"os"
 	"slices"
 	"time"
 
 	"github.com/stretchr/testify/require"
+
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 // bystanderPace costs the registrar well under a hundredth of its core.
@@ -25,26 +31,48 @@ type bystander struct {
 }
 
 // watch starts a bystander. The result stops it, and returns its median wait.
+//
+// It has a process of its own. Among the crowd, it would measure how long its own goroutines queue.
 func (r *registrar) watch() (finish func() time.Duration) {
 	r.tb.Helper()
-	connecting, cancel := context.WithTimeout(r.tb.Context(), calmLimit)
-	defer cancel()
-	p, err := r.connect(connecting, maxPhones+1)
-	require.NoError(r.tb, err)
-	b := bystander{p, map[int]time.Time{}, map[int]time.Time{}}
+	p := startProcess(r.tb, "bystander")
+	require.NoError(r.tb, p.in.Encode(r.greeting))
+	require.NoError(r.tb, p.out.Decode(new(signal)))
+	return func() (wait time.Duration) {
+		require.NoError(r.tb, p.in.Encode(signal{}))
+		require.NoError(r.tb, p.out.Decode(&wait))
+		p.stop()
+		return wait
+	}
+}
 
-	sending, stopSending := context.WithCancel(r.tb.Context())
+// A signal says that the bystander has registered, or that it is to stop.
+type signal struct{}
+
+func runBystander() {
+	in, out := json.NewDecoder(os.Stdin), json.NewEncoder(os.Stdout)
+	var r registrar
+	check(in.Decode(&r.greeting))
+	r.trust = r.clientConfig()
+	connecting, cancel := context.WithTimeout(context.Background(), calmLimit)
+	defer cancel()
+	b := bystander{testpki.Must(r.connect(connecting, maxPhones+1)), map[int]time.Time{}, map[int]time.Time{}}
+
+	sending, stopSending := context.WithCancel(context.Background())
 	sendError, readError := make(chan error, 1), make(chan error, 1)
 	go func() { sendError <- b.send(sending) }()
 	go func() { readError <- b.read() }()
-	return func() time.Duration {
-		end := time.Now()
-		stopSending()
-		require.NoError(r.tb, <-sendError)
-		_ = b.Close()
-		require.ErrorIs(r.tb, <-readError, net.ErrClosed, "the registrar must not hang up on a connected phone")
-		return b.medianWait(end)
+	check(out.Encode(signal{}))
+	check(in.Decode(new(signal)))
+
+	end := time.Now()
+	stopSending()
+	check(<-sendError)
+	_ = b.Close()
+	if err := <-readError; !errors.Is(err, net.ErrClosed) {
+		check(fmt.Errorf("the registrar has hung up on a connected phone: %w", err))
 	}
+	check(out.Encode(b.medianWait(end)))
 }
 
 func (b bystander) send(ctx context.Context) error {

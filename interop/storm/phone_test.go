@@ -29,7 +29,7 @@ func (r *registrar) connect(ctx context.Context, number int) (*phone, error) {
 	// Each has its own address. One address has too few ports for a storm's retries.
 	own := net.IPv4(127, 1, byte(number>>8), byte(number))
 	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: own}, Control: choosePortLate}
-	socket, err := dialer.DialContext(ctx, "tcp", r.address)
+	socket, err := dialer.DialContext(ctx, "tcp", r.Address)
 	if err != nil {
 		return nil, err
 	}

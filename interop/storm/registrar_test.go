@@ -13,7 +13,6 @@ import (
 	"os"
 	"runtime"
 	"sync/atomic"
-	"testing"
 
 	"github.com/emiago/sipgo"
 	"github.com/emiago/sipgo/sip"
@@ -26,9 +25,6 @@ import (
 // The registrar is a copy of this test binary, so that the phones share neither its
 // scheduler nor its heap. It reads and writes JSON on its standard streams: a setup
 // and a greeting first, and then a number for each question.
-
-// registrarVariable is in the environment of such a copy.
-const registrarVariable = "SIPTRUST_STORM_REGISTRAR"
 
 const domain = "registrar.test"
 
@@ -58,14 +54,6 @@ const (
 	signaturesMade question = "signatures"
 	bytesInUse     question = "memory"
 )
-
-func TestMain(m *testing.M) {
-	if os.Getenv(registrarVariable) != "" {
-		runRegistrar()
-		return
-	}
-	m.Run()
-}
 
 // runRegistrar serves until its standard input closes, so it cannot outlive the benchmark.
 func runRegistrar() {
