@@ -183,7 +183,8 @@ func (s *source) checkSuccessor(held, next *crl.Single) error {
 	if err := next.CheckFit(cert, now); err != nil {
 		return err
 	}
-	if held.CheckFit(cert, now) != nil || next.IsNewerThan(held) {
+	heldFits := held.CheckFit(cert, now) == nil
+	if !heldFits || next.IsNewerThan(held) {
 		return nil
 	}
 	// A CA that is restored from a backup may count its CRLs anew. A later date shows that this is no replay.

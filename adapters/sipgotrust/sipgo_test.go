@@ -39,7 +39,7 @@ func sipgoSetUp(t *testing.T) {
 	t.Run("newUA: sipgo dials TLS and WSS with the user agent's config", func(t *testing.T) {
 		refused := errors.New("refused")
 		ua := newPlainUA(t, sipgo.WithUserAgenTLSConfig(&tls.Config{
-			InsecureSkipVerify: true, //nolint:gosec // each handshake fails below
+			InsecureSkipVerify: true, // each handshake fails below
 			VerifyConnection:   func(tls.ConnectionState) error { return refused },
 		}))
 		for _, transport := range of("TLS", "WSS") {
@@ -356,7 +356,7 @@ func sipgoTransactions(t *testing.T) {
 		go tx.Receive(sip.NewResponseFromRequest(tx.Origin(), 200, "OK", nil))
 		take(t, tx.Responses())
 		take(t, held.waiting)
-		take(t, goAndReport(func() error { tx.Terminate(); return nil }))
+		require.NoError(t, take(t, goAndReport(func() error { tx.Terminate(); return nil })))
 		assertWaitsFor(t, held, func() { _ = tx.Err() })
 	})
 	t.Run("sipgotrust.check: ServerTransactionContext is cancelled from the start", func(t *testing.T) {
@@ -470,7 +470,7 @@ func assertWaitsFor(t *testing.T, held *gate, work func()) {
 	time.Sleep(glance)
 	assert.Empty(t, done)
 	held.open()
-	take(t, done)
+	require.NoError(t, take(t, done))
 }
 
 // A poolEntry stands in sipgo's pool, and counts what is done to it.

@@ -88,10 +88,10 @@ func newCRLSite(t *testing.T) *crlSite {
 	return s
 }
 
-func (s *crlSite) publish(lasts time.Duration, revoked ...*testpki.Cert) {
+func (s *crlSite) publish(revoked ...*testpki.Cert) {
 	s.number++
 	s.crl.Store(new(publicCA.EditedCRL(func(crl *x509.RevocationList) {
-		crl.Number, crl.NextUpdate = big.NewInt(s.number), time.Now().Add(lasts)
+		crl.Number, crl.NextUpdate = big.NewInt(s.number), time.Now().Add(time.Hour)
 	}, revoked...)))
 }
 
@@ -123,7 +123,7 @@ func (s *crlSite) revoker(t *testing.T, dir string) *revoker {
 
 func TestCRLFetchForATrunk(t *testing.T) {
 	ca := newCRLSite(t)
-	ca.publish(time.Hour)
+	ca.publish()
 	r := ca.revoker(t, "")
 	trunks := []trunk{{domain: "carrier.test", policy: siptrust.Policy{Roots: publicCA.Pool(), CheckRevocation: r.fetcher.Check}}}
 	config, refusals := testpki.Must(trunksConfig(hostConfig("example.test").TLS.Certificates[0], trunks)), make(chan error, 10)
@@ -133,14 +133,14 @@ func TestCRLFetchForATrunk(t *testing.T) {
 	carrier, cert := ca.carrier(t)
 	require.NoError(t, carrier.ping(t, "example.test", n.serve(t)))
 
-	ca.publish(time.Hour, cert)
+	ca.publish(cert)
 
 	assert.ErrorIs(t, receive(t, refusals), siptrust.ErrRevoked)
 }
 
 func TestCRLFetchBringsNoWithdrawnCABack(t *testing.T) {
 	ca := newCRLSite(t)
-	ca.publish(time.Hour)
+	ca.publish()
 	r, config := ca.revoker(t, ""), hostConfig("example.test")
 	config.Policy.CheckRevocation = r.fetcher.Check
 	n := newNode(t, config)
@@ -150,7 +150,7 @@ func TestCRLFetchBringsNoWithdrawnCABack(t *testing.T) {
 	require.NoError(t, carrier.ping(t, "example.test", address))
 
 	config.Policy.Roots = testpki.NewRoot("Another CA").Pool()
-	require.NoError(t, r.update(n.Agent, config.Policy, nil))
+	require.NoError(t, r.update(n.Agent, config.Policy, config.TLS))
 	r.judgeAgain() // as each fetch does
 
 	assert.Error(t, carrier.ping(t, "example.test", address))
@@ -158,14 +158,14 @@ func TestCRLFetchBringsNoWithdrawnCABack(t *testing.T) {
 
 func TestCRLFetchDropsAPeerThatIsRevoked(t *testing.T) {
 	ca, dir := newCRLSite(t), t.TempDir()
-	ca.publish(time.Hour)
+	ca.publish()
 	address, refusals, stop := ca.start(t, dir, new(atomic.Int64))
 	good, _ := ca.carrier(t)
 	stolen, stolenCert := ca.carrier(t)
 	require.NoError(t, good.ping(t, "example.test", address))
 	require.NoError(t, stolen.ping(t, "example.test", address))
 
-	ca.publish(time.Hour, stolenCert)
+	ca.publish(stolenCert)
 	require.ErrorIs(t, receive(t, refusals), siptrust.ErrRevoked)
 	eventually(t, "its connection closes with no traffic", func() bool { return len(stolen.connections()) == 0 })
 	assert.Len(t, good.connections(), 1)
@@ -181,7 +181,7 @@ func TestCRLFetchDropsAPeerThatIsRevoked(t *testing.T) {
 
 func TestCRLFetchDropsAPeerWhoseCRLHasLapsed(t *testing.T) {
 	ca, skew := newCRLSite(t), new(atomic.Int64)
-	ca.publish(time.Hour)
+	ca.publish()
 	address, refusals, _ := ca.start(t, t.TempDir(), skew)
 	carrier, _ := ca.carrier(t)
 	require.NoError(t, carrier.ping(t, "example.test", address))
