@@ -51,10 +51,9 @@ type ChosenChallenge struct {
 	Bearer Challenge
 }
 
-// Choose takes the values of a response's WWW-Authenticate and
-// Proxy-Authenticate headers, and returns one challenge for each realm of each:
-// the first usable one of the best scheme. Challenges without a realm count as
-// one more realm.
+// Choose takes the values of a response's WWW-Authenticate and Proxy-Authenticate headers. For
+// each realm in each of the two headers, it returns one challenge: the first usable one of the
+// best scheme. Challenges without a realm count as one more realm.
 //
 // skipped says why unusable challenges, up to 32, were passed over; log it.
 // If nothing can be answered, err is [ErrNoChallenge] and wraps the first few

@@ -81,10 +81,10 @@ func (p Policy) VerifyServerName(cs tls.ConnectionState) error {
 // Trust comes from [Policy.Roots] alone. A RootCAs or ClientCAs pool in the base
 // neither widens nor narrows it, and is an error while Roots is nil.
 //
-// Configs may share the base's ClientSessionCache: each resumes only the sessions
-// that were made with its own Certificates or, if it has GetClientCertificate,
-// that it made itself. A Clone of the result still resumes as the result does, so
-// for other certificates call ClientConfig again.
+// Several configs may share the base's ClientSessionCache. Each resumes only the sessions that
+// were made with the same Certificates. One with GetClientCertificate resumes only the
+// sessions that it made itself. To show other certificates, call ClientConfig again: a Clone
+// of the result would resume the old certificates' sessions.
 func (p Policy) ClientConfig(aus string, base *tls.Config) (*tls.Config, error) {
 	domain, err := Domain(aus)
 	if err != nil {

@@ -62,11 +62,12 @@ func (n IgnoredName) String() string { return fault.Quote(n.Name) + " (" + n.Rea
 // Identities is [Policy.Identities] under the zero Policy.
 func Identities(cert *x509.Certificate) []Identity { return nameRules{}.identities(cert) }
 
-// Identities returns the SIP domains that cert claims, in order and without
-// repeats (RFC 5922, Section 7.1): the hosts of its sip: URIs that have no
-// user; failing those, its DNS names; and only if it has no subjectAltName at
-// all, its Common Name. It does not verify the certificate. One that is nil, or
-// over the size limit, has no identities.
+// Identities returns the SIP domains that cert claims, in order and without repeats (RFC 5922,
+// Section 7.1). They are the hosts of its sip: URIs that have no user. If it has no such URI,
+// they are its DNS names. Its Common Name counts only if it has no subjectAltName at all.
+//
+// It does not verify the certificate. One that is nil, or over the size limit, has no
+// identities.
 func (p Policy) Identities(cert *x509.Certificate) []Identity { return p.nameRules().identities(cert) }
 
 // IgnoredNames returns the names in cert that [Policy.Identities] leaves out,

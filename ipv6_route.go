@@ -11,8 +11,9 @@ import (
 	"github.com/siptrust/siptrust/internal/syntax"
 )
 
-// A TLSRouteStyle is a way to write a TLS side in Record-Route. A WSS side is
-// <sips:host;transport=ws;lr> in the first, and <sip:host;transport=wss;lr> in the others.
+// A TLSRouteStyle is a way to write a TLS side in Record-Route. [TLSRouteSIPS] writes a WSS
+// side as <sips:host;transport=ws;lr>. The other styles write it as
+// <sip:host;transport=wss;lr>.
 type TLSRouteStyle uint8
 
 // The styles.
@@ -141,15 +142,16 @@ func UACRouteSet(recordRoute []string) ([]string, error) {
 // Side with only a Name is also an alias for the others, such as the domain that
 // phones put in a preloaded Route.
 //
-// It returns the entries that remain, and the side that each dropped entry named;
-// if there are two, the request should leave by the second. A bare name, with no
-// port or transport, can fit several sides: list the likeliest first. The same
-// side twice is a spiral, and loses one entry. A sip: entry with transport=ws names
-// a WSS side if no WS side fits.
+// It returns the entries that remain, and the side that each dropped entry named. If two were
+// dropped, the request should leave by the second side. If both entries name the same side,
+// the request is in a spiral, and only one entry is dropped.
 //
-// The entries that remain are one to a value, as they were written. Beyond the
-// next hop they are others' business, and only a bare line break or another
-// control character, or an open quote, is refused.
+// A bare name, with no port or transport, can fit several sides, so list the likeliest first.
+// A sip: entry with transport=ws names a WSS side if no WS side fits.
+//
+// Each entry that remains is a value of its own, as it was written. Those beyond the next hop
+// are not parsed. They are refused only for an open quote, a bare line break or another
+// control character.
 func DropOwnRoutes(route []string, own ...Side) (rest []string, dropped []Side, err error) {
 	proxy := ownSides{own, make([]syntax.Host, len(own))}
 	for i, side := range own {

@@ -137,11 +137,13 @@ var ErrNeedsMediaRelay = errors.New("siptrust: stream needs a media relay")
 // of own that has the stream's type (RFC 6157, Section 4.1), or
 // [ErrNeedsMediaRelay] if none has.
 //
-// own can be all the machine's addresses. One of the offered address's scope is
-// preferred, and among those the longest common prefix, if it shows a shared
-// network: 8 bits of a private IPv4 address, 24 of a global one, or 48 of IPv6.
-// Bits past /24 or /64 do not count. Otherwise the order of own stands. A
-// loopback or link-local one never answers a wider address, a name or an
+// own can be all the machine's addresses. AnswerAddr prefers those that have the offered
+// address's scope, such as private or global. Among those, it takes the one that has the
+// longest prefix in common with the offered address. That prefix must be long enough to show a
+// shared network: 8 bits for private IPv4, 24 for global IPv4, and 48 for IPv6. Bits past /24
+// or /64 do not count. Otherwise the order of own stands.
+//
+// A loopback or link-local address never answers one of a wider scope, a name, or an
 // unspecified address.
 func (s Stream) AnswerAddr(own ...netip.Addr) (netip.Addr, error) {
 	if s.Type == 0 {

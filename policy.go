@@ -57,9 +57,9 @@ type Policy struct {
 	// key usage. Public CAs do not issue it.
 	RequireSIPUsage bool
 
-	// AllowWildcards lets the DNS name "*.x" stand for any one whole label above
-	// x, where x has at least two labels. RFC 5922, Section 7.2, forbids this,
-	// but carriers deploy it. It never applies to a URI or a CN.
+	// AllowWildcards lets a DNS name such as *.example.com stand for a.example.com. The star is
+	// exactly one label, and at least two labels must follow it. RFC 5922, Section 7.2, forbids
+	// wildcards, but carriers deploy them. It never applies to a URI or a CN.
 	AllowWildcards bool
 
 	// AllowIPAddresses makes each iPAddress in the subjectAltName an identity,
@@ -85,9 +85,11 @@ type Policy struct {
 	// Authorizer has not seen that client, so ask it about the Peer yourself.
 	AllowUnverifiedClients bool
 
-	// AllowUnknownRevocation accepts a certificate whose status is unknown. It never lets a revoked
-	// one through. Nor does it cover one that CRLs lists under its issuer's name in a CRL which
-	// cannot be authenticated, unless its own issuer's CRL clears it.
+	// AllowUnknownRevocation accepts a certificate whose status is unknown. It never lets a
+	// revoked one through.
+	//
+	// A CRL in [Policy.CRLs] may have the issuer's name, and a signature that cannot be verified.
+	// A certificate that such a CRL lists is still refused, unless a verified CRL clears it.
 	AllowUnknownRevocation bool
 
 	domains *domainTable // from WithDomains; nil if none is listed

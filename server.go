@@ -79,14 +79,14 @@ func (p Policy) admit(cs tls.ConnectionState, authorize Authorizer) (Peer, error
 // clients that pass [Policy.VerifyClient]. The base brings the server's own
 // certificates.
 //
-// It sets ClientAuth, VerifyConnection, WrapSession and UnwrapSession, and does
-// the same to every config that the base's GetConfigForClient returns: leave those
-// five as they are.
-// The base's other callbacks, its Time and its pools are treated as by
-// [Policy.ClientConfig]. ClientCAs only tells clients which CAs to choose from:
-// to trust another CA for each peer, use [Policy.WithDomains]. To trust other CAs
-// for each tenant, return a config from each tenant's own Policy in the
-// GetConfigForClient of a plain [tls.Config].
+// It sets ClientAuth, VerifyConnection, WrapSession and UnwrapSession. It also wraps the
+// base's GetConfigForClient, to do the same to each config which that returns. Leave those
+// five fields as they are. The base's other callbacks, its Time and its pools are treated as
+// by [Policy.ClientConfig].
+//
+// ClientCAs only tells clients which CAs to choose from. To trust another CA for each peer,
+// use [Policy.WithDomains]. To trust other CAs for each tenant, give each tenant a Policy and
+// a ServerConfig of its own. Return those from the GetConfigForClient of a plain [tls.Config].
 //
 // It declines a session ticket whose certificate no longer passes, so that the
 // client can show a new one. The base's session callbacks still run. Set ticket
