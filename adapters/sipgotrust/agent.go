@@ -70,6 +70,10 @@ func New(config Config, options ...sipgo.UserAgentOption) (*Agent, error) {
 		Closed:    a.connectionClosed,
 		Refused:   config.OnRefused,
 		Failed: func(target siptrust.Target, err error, deadPath bool) {
+			// A request may time out in the same instant. Whichever is reported, it is the same error.
+			if errors.Is(err, conns.ErrUnresponsive) {
+				err = fmt.Errorf("%w: %w", err, sip.ErrTransactionTimeout)
+			}
 			a.targetFailed(target, err, route.Failure{DeadPath: deadPath})
 		},
 		HasCall: a.dialogs.HasCall,

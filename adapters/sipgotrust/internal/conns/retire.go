@@ -37,7 +37,7 @@ func (c *Conn) closeIfSpent() {
 	switch {
 	case !idle:
 	case unresponsive:
-		c.Shut(errUnresponsive)
+		c.Shut(ErrUnresponsive)
 	case retired && !c.pool.config.HasCall(c.id):
 		c.Shut(errRetired)
 	}

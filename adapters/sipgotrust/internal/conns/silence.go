@@ -16,7 +16,8 @@ const (
 // external connection, or that the last call on a retired one has ended.
 const pollEvery = 2 * time.Second
 
-var errUnresponsive = errors.New("the peer answers neither requests nor pings")
+// ErrUnresponsive is why a connection that has left a ping unanswered is given up.
+var ErrUnresponsive = errors.New("the peer answers neither requests nor pings")
 
 // A watch follows a connection's silence and its use. Silence belongs to the
 // connection and not to a caller, whose deadline may be shorter than the Timeout.
@@ -162,7 +163,7 @@ func (c *Conn) check() {
 	}
 	sendPing, wentSilent := c.advance(time.Now())
 	if wentSilent && c.IsDialled() {
-		c.pool.failed(c.target, errUnresponsive, true)
+		c.pool.failed(c.target, ErrUnresponsive, true)
 	}
 	c.closeIfSpent()
 	// We would not see the pong on an external connection, so only its messages count.
