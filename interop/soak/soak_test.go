@@ -38,6 +38,7 @@ func TestSoak(t *testing.T) {
 	if *whole {
 		phones, trunks = 2000, 20
 	}
+	time.Sleep(time.Millisecond) // the first timer opens the runtime's poller, whose two descriptors never close
 	began, before := time.Now(), measure(t)
 	w := newWorld(t, trunks)
 	w.pass(strict)
