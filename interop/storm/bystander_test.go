@@ -5,9 +5,7 @@ package storm
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
-	"net"
 	"os"
 	"slices"
 	"time"
@@ -68,10 +66,13 @@ func runBystander() {
 	end := time.Now()
 	stopSending()
 	check(<-sendError)
-	_ = b.Close()
-	if err := <-readError; !errors.Is(err, net.ErrClosed) {
+	select {
+	case err := <-readError:
 		check(fmt.Errorf("the registrar has hung up on a connected phone: %w", err))
+	default:
 	}
+	_ = b.Close()
+	<-readError // our own close, or the registrar's answer to it
 	check(out.Encode(b.medianWait(end)))
 }
 
