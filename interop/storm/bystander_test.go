@@ -5,9 +5,13 @@ package storm
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
+	"io"
+	"net"
 	"os"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/stretchr/testify/require"
@@ -72,7 +76,10 @@ func runBystander() {
 	default:
 	}
 	_ = b.Close()
-	<-readError // our own close, or the registrar's answer to it
+	// The read ends with our own close, or with the registrar's answer to it.
+	if err := <-readError; !errors.Is(err, net.ErrClosed) && !errors.Is(err, io.EOF) && !errors.Is(err, syscall.ECONNRESET) {
+		check(err)
+	}
 	check(out.Encode(b.medianWait(end)))
 }
 
