@@ -25,7 +25,7 @@ type Link struct {
 // Arrived notes a request that has come on a secure connection. It binds nothing. It
 // keeps what a proxy's response will no longer show: who had record-routed by then.
 func (t *Table) Arrived(req *sip.Request, flow string) {
-	if route.MakesDialog(req.Method) && !route.InDialog(req) {
+	if route.BeginsDialog(req) {
 		t.arrivals.Put(arrivalKey(req, flow), route.Entries(req, "Record-Route"))
 	}
 }

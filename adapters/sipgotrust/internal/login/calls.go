@@ -115,12 +115,10 @@ func (c *call) originOf(msg sip.Message) *origin {
 	return nil
 }
 
-func beginsCall(req *sip.Request) bool { return route.MakesDialog(req.Method) && !route.InDialog(req) }
-
 // Answered notes which dialog a response makes. Call it before the caller sees the response.
 func (c *Client) Answered(try *sip.Request, res *sip.Response) {
 	makesDialog := res.StatusCode > sip.StatusTrying && res.StatusCode < 300
-	if !beginsCall(try) || !makesDialog {
+	if !route.BeginsDialog(try) || !makesDialog {
 		return
 	}
 	t := c.calls
@@ -158,7 +156,7 @@ func (c *Client) Number(try *sip.Request, credentials Credentials) {
 	setCSeq(try, cseq)
 	record.fixRAck(try)
 
-	if beginsCall(try) {
+	if route.BeginsDialog(try) {
 		record.begin(route.DomainOf(&try.Recipient))
 	}
 	if try.IsInvite() {

@@ -84,6 +84,9 @@ func MakesDialog(method sip.RequestMethod) bool {
 	return method == sip.INVITE || method == sip.SUBSCRIBE || method == sip.REFER
 }
 
+// BeginsDialog reports whether a request is one whose responses can make a new dialog.
+func BeginsDialog(req *sip.Request) bool { return MakesDialog(req.Method) && !InDialog(req) }
+
 // IsChallenge reports a 401 or a 407.
 func IsChallenge(res *sip.Response) bool {
 	return res.StatusCode == sip.StatusUnauthorized || res.StatusCode == sip.StatusProxyAuthRequired
