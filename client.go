@@ -53,6 +53,8 @@ func (p Policy) VerifyServer(aus string) func(tls.ConnectionState) error {
 // It verifies the chain too, and takes the connection's ServerName for the AUS,
 // so it is right only if the stack puts the URI's domain there, and not an SRV
 // target. It refuses an empty name, which is what Go reports for an IP address.
+// It is no hook for a server, since a client chooses the name that it sends. If the
+// same config listens too, see [Policy.ServerConfig].
 //
 // Beware of a stack that pools its connections by address, as sipgo and livekit's
 // fork of it do. If two domains resolve to one address, it sends the second

@@ -19,6 +19,13 @@ var errNilAuthorizer = fmt.Errorf("%w: the Authorizer is nil; use AllowDomains, 
 // Call it after the handshake has succeeded, as for [Policy.AuthenticateServer].
 // Accept does not run the handshake: call [tls.Conn.Handshake], or read, first.
 // It does not ask the [Authorizer], which has had its say in the handshake.
+//
+// To learn who sent a request, take the connection from the request's source address, and never
+// from a header. Beware of sipgo's tx.Connection: once the real connection has closed, that is the
+// one which the Via names. So a client with no certificate could pass for any connected peer.
+//
+// A request may also come on a connection that you dialled. Its sender is then a TLS server:
+// call [Policy.AuthenticateServer]. docs/stacks.md has code for both.
 func (p Policy) AuthenticateClient(cs tls.ConnectionState) (Peer, error) {
 	if err := checkComplete(cs); err != nil {
 		return Peer{}, err
@@ -40,6 +47,9 @@ func (p Policy) judgeClient(cs tls.ConnectionState, authorize Authorizer) (Peer,
 // [tls.RequireAnyClientCert]. With less, no client sends a certificate; with
 // more, Go refuses correct SIP certificates before the hook runs.
 // [Policy.ServerConfig] sets both.
+//
+// Never dial with a config that has this hook. A hook cannot tell which end it is on, so it would
+// judge the server as a client, and take any domain that authorize admits.
 func (p Policy) VerifyClient(authorize Authorizer) func(tls.ConnectionState) error {
 	return func(cs tls.ConnectionState) error {
 		_, err := p.admit(cs, authorize)
@@ -79,6 +89,11 @@ func (p Policy) admit(cs tls.ConnectionState, authorize Authorizer) (Peer, error
 // clients that pass [Policy.VerifyClient]. The base brings the server's own
 // certificates.
 //
+// The result is for listening. It has InsecureSkipVerify cleared, so a stack that dials with it
+// gets the web's rules. If your stack has one config for both roles, give that config the client's
+// hook, and have its GetConfigForClient return this one. Only a server calls that. The package's
+// example "OneConfig" shows how.
+//
 // It sets ClientAuth, VerifyConnection, WrapSession and UnwrapSession. It also wraps the
 // base's GetConfigForClient, to do the same to each config which that returns. Leave those
 // five fields as they are. The base's other callbacks, its Time and its pools are treated as
@@ -104,6 +119,10 @@ func (p Policy) serverConfig(authorize Authorizer, base, outer *tls.Config) (*tl
 	if err != nil {
 		return nil, err
 	}
+	// A server ignores this field. But a stack may dial with the same config, and the hook would
+	// then judge a server as a client, which may have any domain.
+	config.InsecureSkipVerify = false
+
 	// The hook runs without a certificate too, and its refusal names the option.
 	config.ClientAuth = tls.RequestClientCert
 	chain.Hook(config, func(cs tls.ConnectionState) ([]*x509.Certificate, error) {

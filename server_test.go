@@ -351,3 +351,23 @@ func TestTicketOfAnUnhookedServerIsDeclined(t *testing.T) {
 		requireResumptions(t, client, testpki.Must(p.ServerConfig(siptrust.AllowAny(), base)), false, true)
 	})
 }
+
+// A stack with one config dials with it too. The hook for clients would take a server of any domain.
+func TestServerConfigVerifiesWhenItIsDialledWith(t *testing.T) {
+	for name, tt := range map[string]struct {
+		policy siptrust.Policy
+		server *testpki.Cert
+	}{
+		"another domain": {siptrust.Policy{}, root.Leaf("DNS:other.test")},
+		"an unknown CA":  {siptrust.Policy{AllowUnverifiedClients: true}, testpki.NewRoot("Another CA").Leaf("DNS:carrier.test")},
+	} {
+		t.Run(name, func(t *testing.T) {
+			base := &tls.Config{InsecureSkipVerify: true, ServerName: "carrier.test", RootCAs: root.Pool()}
+			config, err := trusting(tt.policy).ServerConfig(siptrust.AllowAny(), base)
+			require.NoError(t, err)
+			client, _ := loopback.Handshake(config, tt.server.Config())
+			require.ErrorAs(t, client.Err, new(*tls.CertificateVerificationError))
+			assert.True(t, base.InsecureSkipVerify, "the base is left as it was")
+		})
+	}
+}
