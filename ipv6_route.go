@@ -11,14 +11,15 @@ import (
 	"github.com/siptrust/siptrust/internal/syntax"
 )
 
-// A TLSRouteStyle is a way to write a TLS side in Record-Route. [TLSRouteSIPS] writes a WSS
-// side as <sips:host;transport=ws;lr>. The other styles write it as
+// A TLSRouteStyle is a way to write a TLS side in Record-Route. [TLSRouteSIPS] and
+// [TLSRouteSIPSTCP] write a WSS side as <sips:host;transport=ws;lr>. The other styles write it as
 // <sip:host;transport=wss;lr>.
 type TLSRouteStyle uint8
 
 // The styles.
 const (
-	// TLSRouteSIPS writes <sips:host;lr>.
+	// TLSRouteSIPS writes <sips:host;lr>. A stack that reads only the transport parameter follows
+	// that over clear UDP, as sipgo does. Prefer TLSRouteSIPSTCP.
 	TLSRouteSIPS TLSRouteStyle = iota
 
 	// TLSRouteName writes <sip:name;lr>, for a name whose NAPTR or SRV records
@@ -29,7 +30,14 @@ const (
 	// TLSRouteTransportParam writes <sip:host;transport=tls;lr>. RFC 5658 forbids
 	// it, but many stacks understand nothing else.
 	TLSRouteTransportParam
+
+	// TLSRouteSIPSTCP writes <sips:host;transport=tcp;lr>, which means TLS over TCP (RFC 3261,
+	// Section 26.2.2). Use it wherever a peer may be a Go stack: sipgo, livekit's fork of it and
+	// gosip all follow it over TLS.
+	TLSRouteSIPSTCP
 )
+
+func (s TLSRouteStyle) writesSIPS() bool { return s == TLSRouteSIPS || s == TLSRouteSIPSTCP }
 
 // A Relay is the passage of one request through a proxy.
 type Relay struct {
@@ -59,7 +67,7 @@ func (r Relay) NeedsRecordRoute() bool {
 // peers will authenticate it by that host (RFC 5922, Section 7.5). One without
 // a Certificate must have a Name. Every error matches [ErrConfig].
 func (r Relay) RecordRoute() ([]string, error) {
-	if r.TLSStyle > TLSRouteTransportParam {
+	if r.TLSStyle > TLSRouteSIPSTCP {
 		return nil, fmt.Errorf("%w: Relay.TLSStyle is not a TLSRouteStyle", ErrConfig)
 	}
 	out, err := r.entry(r.Out)
@@ -93,11 +101,13 @@ func (r Relay) entry(side Side) (string, error) {
 	switch {
 	case side.Transport == UDP && r.In.Transport == r.Out.Transport:
 		param = ""
-	case side.Transport == WSS && r.TLSStyle == TLSRouteSIPS:
+	case side.Transport == WSS && r.TLSStyle.writesSIPS():
 		scheme, param = "sips:", ";transport=ws"
 	case side.Transport != TLS:
 	case r.TLSStyle == TLSRouteSIPS:
 		scheme, param = "sips:", ""
+	case r.TLSStyle == TLSRouteSIPSTCP:
+		scheme, param = "sips:", ";transport=tcp"
 	case r.TLSStyle == TLSRouteName && (h.Addr.IsValid() || side.Port != 0):
 		return "", errors.New("TLSRouteName needs a Name and no Port, or peers would use UDP (RFC 3263, Section 4.1)")
 	case r.TLSStyle == TLSRouteName:

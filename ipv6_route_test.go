@@ -44,6 +44,10 @@ func TestRecordRoute(t *testing.T) {
 			of("<sip:p.example.com;lr>", "<sip:p.example.com;transport=udp;lr>"), true},
 		{"TLS by parameter", siptrust.Relay{In: secure, Out: secure, TLSStyle: siptrust.TLSRouteTransportParam},
 			of("<sip:p.example.com;transport=tls;lr>"), false},
+		{"TLS as sips over TCP, beside clear TCP", siptrust.Relay{In: siptrust.Side{Name: name, Transport: siptrust.TCP}, Out: secure, TLSStyle: siptrust.TLSRouteSIPSTCP},
+			of("<sips:p.example.com;transport=tcp;lr>", "<sip:p.example.com;transport=tcp;lr>"), true},
+		{"TLS as sips over TCP, beside WSS", siptrust.Relay{In: wss, Out: secure, TLSStyle: siptrust.TLSRouteSIPSTCP},
+			of("<sips:p.example.com;transport=tcp;lr>", "<sips:p.example.com:8443;transport=ws;lr>"), true},
 		{"TLS with a name and no certificate", siptrust.Relay{In: siptrust.Side{Name: name, Port: 5071, Transport: siptrust.TLS}, Out: secure},
 			of("<sips:p.example.com;lr>", "<sips:p.example.com:5071;lr>"), true},
 		{"a name on a wildcard socket, outbound", siptrust.Relay{In: plain, Out: siptrust.Side{Addr: ip("::"), Name: "q.example"}},
@@ -108,7 +112,7 @@ func TestRecordRouteRefuses(t *testing.T) {
 		{"a name that adds a parameter", siptrust.Side{Name: "a;maddr=b"}, 0, "not a host alone"},
 		{"a name with a port", siptrust.Side{Name: "a.example:5060"}, 0, "not a host alone"},
 		{"an unknown transport", siptrust.Side{Addr: v4, Transport: 9}, 0, "Transport(9)"},
-		{"an unknown style", siptrust.Side{Addr: v4}, 9, "TLSStyle"},
+		{"an unknown style", siptrust.Side{Addr: v4}, siptrust.TLSRouteSIPSTCP + 1, "TLSStyle"},
 		{"TLS with neither name nor certificate", siptrust.Side{Addr: v4, Transport: siptrust.TLS}, 0, "needs a Name"},
 		{"WSS with a name outside the certificate", siptrust.Side{Name: "p.example.com", Transport: siptrust.WSS, Certificate: cert}, 0, `found "example.com"`},
 		{"a name outside the certificate", siptrust.Side{Name: "p.example.com", Transport: siptrust.TLS, Certificate: cert}, siptrust.TLSRouteTransportParam, `found "example.com"`},
@@ -239,7 +243,7 @@ func TestWhatIsWrittenComesBackAsTheSameSide(t *testing.T) {
 				own[transport].Port = 7000 + uint16(transport)
 			}
 		}
-		for style := range siptrust.TLSRouteTransportParam + 1 {
+		for style := range siptrust.TLSRouteSIPSTCP + 1 {
 			for _, in := range own {
 				for _, out := range own {
 					entries := testpki.Must(siptrust.Relay{In: in, Out: out, TLSStyle: style}.RecordRoute())

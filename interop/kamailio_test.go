@@ -285,7 +285,7 @@ func TestKamailioRecordRoute(t *testing.T) {
 				theirs, err := siptrust.UASRouteSet(header["Record-Route"])
 				require.NoError(t, err)
 				require.Len(t, theirs, 2)
-				for _, style := range []siptrust.TLSRouteStyle{siptrust.TLSRouteSIPS, siptrust.TLSRouteTransportParam} {
+				for _, style := range []siptrust.TLSRouteStyle{siptrust.TLSRouteSIPS, siptrust.TLSRouteSIPSTCP, siptrust.TLSRouteTransportParam} {
 					ours, err := siptrust.Relay{In: in, Out: out, TLSStyle: style}.RecordRoute()
 					require.NoError(t, err)
 					want := leadsTo(theirs)

@@ -106,7 +106,7 @@ func (p *proxy) relayRequest(ctx context.Context, req *sip.Request) (*sip.Respon
 	// The Agent picks the address family after the headers are fixed. So we cannot know whether the
 	// two ends could reach each other, and always stay in the path (RFC 6157, Section 3.1.1).
 	if req.To() != nil && !req.To().Params.Has("tag") {
-		entries, err := siptrust.Relay{In: p.tls, Out: out}.RecordRoute()
+		entries, err := siptrust.Relay{In: p.tls, Out: out, TLSStyle: siptrust.TLSRouteSIPSTCP}.RecordRoute()
 		if err != nil {
 			return nil, err
 		}

@@ -84,7 +84,7 @@ func (p *proxy) prepare(received *sip.Request) (*sip.Request, error) {
 	}
 
 	if !req.To().Params.Has("tag") {
-		entries, err := siptrust.Relay{In: in, Out: out}.RecordRoute()
+		entries, err := siptrust.Relay{In: in, Out: out, TLSStyle: siptrust.TLSRouteSIPSTCP}.RecordRoute()
 		if err != nil {
 			return nil, err
 		}
