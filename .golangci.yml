@@ -75,6 +75,15 @@ linters:
             - $gostd
             - github.com/siptrust/siptrust/internal/crl
             - github.com/siptrust/siptrust/internal/fault
+        siptrusttest:
+          list-mode: strict
+          files: ["**/siptrusttest/*.go", "**/internal/testbed/testpki/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/siptrust/siptrust/internal/testbed/testpki
+          deny:
+            - pkg: testing
+              desc: a program may import siptrusttest
         # The rooms of sipgotrust. None may import the package that has the Agent.
         recent:
           list-mode: strict

@@ -1,5 +1,5 @@
-// Package testpki makes throwaway certificates for tests and examples. Keys
-// live in memory only. It panics on failure, which only a wrong Spec can cause.
+// Package testpki makes throwaway certificates, for our tests and for package
+// siptrusttest. Keys live in memory only. It panics on failure, which only a wrong Spec can cause.
 package testpki
 
 import (
@@ -13,6 +13,7 @@ import (
 	"crypto/x509/pkix"
 	"encoding/asn1"
 	"encoding/pem"
+	"fmt"
 	"net"
 	"net/url"
 	"strings"
@@ -87,21 +88,48 @@ func AddNames(template *x509.Certificate, names ...string) *x509.Certificate {
 	for _, name := range names {
 		switch kind, value, _ := strings.Cut(name, ":"); kind {
 		case "URI":
-			scheme, rest, _ := strings.Cut(value, ":")
-			template.URIs = append(template.URIs, &url.URL{Scheme: scheme, Opaque: rest}) // encoded as written
+			template.URIs = append(template.URIs, asWritten(value))
 		case "DNS":
 			template.DNSNames = append(template.DNSNames, value)
-		case "IP":
-			template.IPAddresses = append(template.IPAddresses, net.ParseIP(value))
+		case "IP", "IP Address":
+			ip := net.ParseIP(value)
+			if ip == nil {
+				panic(fmt.Sprintf("the certificate name %q is no IP address", name))
+			}
+			template.IPAddresses = append(template.IPAddresses, ip)
 		case "email":
 			template.EmailAddresses = append(template.EmailAddresses, value)
 		case "CN":
-			template.Subject.CommonName = value
+			addCommonName(&template.Subject, value)
 		default:
-			panic("testpki: unknown type of name: " + name)
+			panic(fmt.Sprintf("the certificate name %q needs a type in front: URI:, DNS:, IP: or CN:", name))
 		}
 	}
 	return template
+}
+
+// asWritten returns a URL whose String is uri, whatever that holds.
+func asWritten(uri string) *url.URL {
+	scheme, rest, hasScheme := strings.Cut(uri, ":")
+	if !hasScheme || scheme == "" {
+		return &url.URL{Opaque: uri}
+	}
+	return &url.URL{Scheme: scheme, Opaque: rest}
+}
+
+// addCommonName keeps an earlier CN too. Only ExtraNames can hold more than one.
+func addCommonName(subject *pkix.Name, name string) {
+	add := func(value string) {
+		oidCommonName := asn1.ObjectIdentifier{2, 5, 4, 3}
+		subject.ExtraNames = append(subject.ExtraNames, pkix.AttributeTypeAndValue{Type: oidCommonName, Value: value})
+	}
+	if subject.CommonName != "" {
+		if len(subject.ExtraNames) == 0 {
+			add(subject.CommonName)
+		}
+		add(name)
+	}
+	subject.CommonName = name
 }
 
 // Chain is what a peer presents: c and its issuers, without the root.
