@@ -9,8 +9,7 @@ import (
 	"sync/atomic"
 
 	"github.com/siptrust/siptrust"
-	"github.com/siptrust/siptrust/internal/testbed/loopback"
-	"github.com/siptrust/siptrust/internal/testbed/testpki"
+	"github.com/siptrust/siptrust/siptrusttest"
 )
 
 // New CRLs, roots and own certificates take effect without a restart.
@@ -53,23 +52,26 @@ func Example_renewal() {
 		return allowed(peer)
 	}
 
-	// The rest plays the part of the clients, and of the operator.
-	newCA := testpki.NewRoot("New CA")
-	connect := func(client *testpki.Cert) loopback.End {
-		policy := siptrust.Policy{Roots: client.Issuer.Pool()}
-		_, server := loopback.Handshake(testpki.Must(policy.ClientConfig("sips:b.example", client.Config())), listening)
-		return server
+	// The rest plays the part of the operator, and of crypto/tls when a client connects.
+	connect := func(state tls.ConnectionState) error {
+		config, err := listening.GetConfigForClient(&tls.ClientHelloInfo{})
+		if err != nil {
+			return err
+		}
+		return config.VerifyConnection(state)
 	}
-	client := ca.Leaf("URI:sip:a.example")
-	fmt.Println("start:", reload(roots, certB, ca.CRL()))
-	open := connect(client)
-	fmt.Println("connects:", open.Err, rejudge(open.State))
+	ca := siptrusttest.NewCA("Example CA")
+	own, client := ca.Issue("URI:sip:b.example"), ca.Issue("URI:sip:a.example")
+	state := siptrusttest.State(client)
+	fmt.Println("start:", reload(ca.Pool(), own, ca.CRL()))
+	fmt.Println("connects:", connect(state), rejudge(state))
 
-	fmt.Println("new CRL:", reload(roots, certB, ca.CRL(client)))
-	fmt.Println("revoked:", errors.Is(connect(client).Err, siptrust.ErrRevoked), errors.Is(rejudge(open.State), siptrust.ErrRevoked))
+	fmt.Println("new CRL:", reload(ca.Pool(), own, ca.CRL(client)))
+	fmt.Println("revoked:", errors.Is(connect(state), siptrust.ErrRevoked), errors.Is(rejudge(state), siptrust.ErrRevoked))
 
-	fmt.Println("new root and certificate:", reload(newCA.Pool(), newCA.Leaf("URI:sip:b.example").TLS(), newCA.CRL()))
-	fmt.Println("connects:", connect(newCA.Leaf("URI:sip:a.example")).Err)
+	newCA := siptrusttest.NewCA("New CA")
+	fmt.Println("new root and certificate:", reload(newCA.Pool(), newCA.Issue("URI:sip:b.example"), newCA.CRL()))
+	fmt.Println("connects:", connect(siptrusttest.State(newCA.Issue("URI:sip:a.example"))))
 	// Output:
 	// start: <nil>
 	// connects: <nil> <nil>

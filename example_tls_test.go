@@ -5,29 +5,27 @@ import (
 	"errors"
 	"fmt"
 	"log"
+	"net"
 
 	"github.com/siptrust/siptrust"
-	"github.com/siptrust/siptrust/internal/testbed/testpki"
+	"github.com/siptrust/siptrust/siptrusttest"
 )
 
-// A program would load these with x509.CertPool.AppendCertsFromPEM and
-// tls.LoadX509KeyPair.
-var (
-	ca           = testpki.NewRoot("Example CA")
-	roots        = ca.Pool()
-	certA, certB = ca.Leaf("URI:sip:a.example").TLS(), ca.Leaf("URI:sip:b.example").TLS()
-)
+// The certificates in these examples come from siptrusttest. A program would load its own with
+// tls.LoadX509KeyPair, and its roots with x509.CertPool.AppendCertsFromPEM.
 
 // Mutual TLS between two SIP domains.
 func Example() {
-	policy := siptrust.Policy{Roots: roots, Cache: siptrust.NewChainCache(1000)}
+	ca := siptrusttest.NewCA("Example CA")
+	policy := siptrust.Policy{Roots: ca.Pool(), Cache: siptrust.NewChainCache(1000)}
+	ownCert, clientCert := ca.Issue("URI:sip:b.example"), ca.Issue("URI:sip:a.example")
 
 	// The server is b.example, and admits a.example.
 	allowed, err := siptrust.AllowDomains("a.example")
 	if err != nil {
 		log.Fatal(err)
 	}
-	serverConfig, err := policy.ServerConfig(allowed, &tls.Config{Certificates: []tls.Certificate{certB}})
+	serverConfig, err := policy.ServerConfig(allowed, &tls.Config{Certificates: []tls.Certificate{ownCert}})
 	if err != nil {
 		log.Fatal(err)
 	}
@@ -39,7 +37,7 @@ func Example() {
 
 	// The client dials an address, and still demands the URI's domain.
 	go func() {
-		config, err := policy.ClientConfig("sips:bob@b.example", &tls.Config{Certificates: []tls.Certificate{certA}})
+		config, err := policy.ClientConfig("sips:bob@b.example", &tls.Config{Certificates: []tls.Certificate{clientCert}})
 		if err != nil {
 			log.Fatal(err)
 		}
@@ -47,7 +45,8 @@ func Example() {
 		if err != nil {
 			log.Fatal(err)
 		}
-		_ = conn.Close()
+		defer conn.Close()
+		_, _ = conn.Read(make([]byte, 1)) // until the server hangs up
 	}()
 
 	accepted, err := listener.Accept()
@@ -67,8 +66,128 @@ func Example() {
 	// true false
 }
 
+// A stack that makes a config for each destination.
+func ExamplePolicy_VerifyServer() {
+	ca := siptrusttest.NewCA("Example CA")
+	roots := ca.Pool()
+
+	policy := siptrust.Policy{Roots: roots} // nil Roots means the system's
+	config := &tls.Config{
+		ServerName:         "carrier.example",
+		InsecureSkipVerify: true, // turns off the web's rules; the hook verifies the chain in their place
+		VerifyConnection:   policy.VerifyServer("sips:carrier.example"),
+	}
+
+	// crypto/tls calls the hook in each handshake. A unit test can call it with no socket.
+	carrier := siptrusttest.State(ca.Issue("URI:sip:carrier.example"))
+	impostor := siptrusttest.State(ca.Issue("URI:sip:other.example"))
+	fmt.Println(config.VerifyConnection(carrier))
+	fmt.Println(config.VerifyConnection(impostor))
+	// Output:
+	// <nil>
+	// siptrust: certificate is not for this SIP domain: wanted "carrier.example", found "other.example" (URI)
+}
+
+// A stack that has one config for all destinations, and sets ServerName to the URI's domain.
+func ExamplePolicy_VerifyServerName() {
+	ca := siptrusttest.NewCA("Example CA")
+	policy := siptrust.Policy{Roots: ca.Pool()}
+	config := &tls.Config{
+		InsecureSkipVerify: true, // the hook verifies the chain
+		VerifyConnection:   policy.VerifyServerName,
+	}
+
+	state := siptrusttest.State(ca.Issue("URI:sip:carrier.example"))
+	state.ServerName = "carrier.example"
+	fmt.Println(config.VerifyConnection(state))
+
+	// When an IP address is dialled there is no name, and so nothing to prove.
+	state.ServerName = ""
+	fmt.Println(errors.Is(config.VerifyConnection(state), siptrust.ErrConfig))
+	// Output:
+	// <nil>
+	// true
+}
+
+// A config that only listens. Never dial with it: the hook would judge the server as a client.
+func ExamplePolicy_VerifyClient() {
+	ca := siptrusttest.NewCA("Example CA")
+	policy := siptrust.Policy{Roots: ca.Pool()}
+	allowed, err := siptrust.AllowDomains("carrier.example")
+	if err != nil {
+		log.Fatal(err)
+	}
+	config := &tls.Config{
+		Certificates:     []tls.Certificate{ca.Issue("URI:sip:example.com")},
+		ClientAuth:       tls.RequestClientCert, // the hook verifies the chain, and refuses a client with none
+		VerifyConnection: policy.VerifyClient(allowed),
+	}
+
+	carrier := siptrusttest.State(ca.Issue("URI:sip:carrier.example"))
+	stranger := siptrusttest.State(ca.Issue("URI:sip:other.example"))
+	anonymous := siptrusttest.State(tls.Certificate{})
+	fmt.Println(config.VerifyConnection(carrier))
+	fmt.Println(errors.Is(config.VerifyConnection(stranger), siptrust.ErrPeerNotAllowed))
+	fmt.Println(errors.Is(config.VerifyConnection(anonymous), siptrust.ErrNoCertificate))
+	// Output:
+	// <nil>
+	// true
+	// true
+}
+
+// A stack that listens and dials with one config.
+func Example_oneConfig() {
+	ca := siptrusttest.NewCA("Example CA")
+	policy := siptrust.Policy{Roots: ca.Pool()}
+	own := &tls.Config{Certificates: []tls.Certificate{ca.Issue("URI:sip:example.com")}}
+	allowed, err := siptrust.AllowDomains("example.com")
+	if err != nil {
+		log.Fatal(err)
+	}
+
+	listening, err := policy.ServerConfig(allowed, own)
+	if err != nil {
+		log.Fatal(err)
+	}
+	config := own.Clone()
+	config.InsecureSkipVerify = true // the hook verifies the chain
+	config.VerifyConnection = policy.VerifyServerName
+	// Only a server calls this, and it then uses the result in place of config.
+	config.GetConfigForClient = func(*tls.ClientHelloInfo) (*tls.Config, error) { return listening, nil }
+
+	// The rest plays the stack, which dials itself under two names.
+	listener, err := tls.Listen("tcp", "127.0.0.1:0", config)
+	if err != nil {
+		log.Fatal(err)
+	}
+	defer listener.Close()
+	for _, domain := range []string{"example.com", "carrier.example"} {
+		served := make(chan error)
+		go func() {
+			conn, err := listener.Accept()
+			if err != nil {
+				log.Fatal(err)
+			}
+			defer conn.Close()
+			served <- conn.(*tls.Conn).Handshake()
+		}()
+		conn, err := net.Dial("tcp", listener.Addr().String())
+		if err != nil {
+			log.Fatal(err)
+		}
+		dialling := config.Clone()
+		dialling.ServerName = domain
+		err = tls.Client(conn, dialling).Handshake()
+		fmt.Printf("%s: dialled %t, served %t\n", domain, err == nil, <-served == nil)
+		_ = conn.Close()
+	}
+	// Output:
+	// example.com: dialled true, served true
+	// carrier.example: dialled false, served false
+}
+
 func ExampleMatch() {
-	cert := ca.Leaf("DNS:*.pstn.example.com").Certificate
+	cert := siptrusttest.NewCA("Example CA").Issue("DNS:*.pstn.example.com").Leaf
 
 	_, err := siptrust.Match(cert, "sips:t1.pstn.example.com")
 	if mismatch, ok := errors.AsType[*siptrust.MismatchError](err); ok {
@@ -86,14 +205,18 @@ func ExampleDomain() {
 }
 
 func ExamplePolicy_CertificateSelector() {
+	ca := siptrusttest.NewCA("Example CA")
 	var policy siptrust.Policy
-	get, err := policy.CertificateSelector(certA, certB)
+	get, err := policy.CertificateSelector(ca.Issue("URI:sip:a.example"), ca.Issue("URI:sip:b.example"))
 	if err != nil {
 		log.Fatal(err)
 	}
 	base := &tls.Config{GetCertificate: get} // for Policy.ServerConfig
 
 	cert, err := base.GetCertificate(&tls.ClientHelloInfo{ServerName: "b.example"})
-	fmt.Println(policy.Identities(cert.Leaf), err)
-	// Output: [b.example (URI)] <nil>
+	if err != nil {
+		log.Fatal(err)
+	}
+	fmt.Println(policy.Identities(cert.Leaf))
+	// Output: [b.example (URI)]
 }

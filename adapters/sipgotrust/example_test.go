@@ -2,6 +2,7 @@ package sipgotrust_test
 
 import (
 	"context"
+	"crypto/tls"
 	"fmt"
 	"log"
 	"net"
@@ -11,16 +12,20 @@ import (
 
 	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/adapters/sipgotrust"
+	"github.com/siptrust/siptrust/siptrusttest"
 )
 
 // A trunk on mutual TLS: a.test sends a request to b.test.
 func Example() {
+	ca := siptrusttest.NewCA("Example CA")
+	ownA := &tls.Config{Certificates: []tls.Certificate{ca.Issue("URI:sip:a.test")}}
+	ownB := &tls.Config{Certificates: []tls.Certificate{ca.Issue("URI:sip:b.test")}}
 	policy := siptrust.Policy{Roots: ca.Pool()}
 	allowed, err := siptrust.AllowDomains("a.test")
 	if err != nil {
 		log.Fatal(err)
 	}
-	b, err := sipgotrust.New(sipgotrust.Config{Policy: policy, TLS: certFor("b.test").Config(), Allow: allowed})
+	b, err := sipgotrust.New(sipgotrust.Config{Policy: policy, TLS: ownB, Allow: allowed})
 	if err != nil {
 		log.Fatal(err)
 	}
@@ -45,7 +50,7 @@ func Example() {
 	}
 	go func() { _ = server.ServeTLS(b.Listener(listener)) }() // until b closes
 
-	a, err := sipgotrust.New(sipgotrust.Config{Policy: policy, TLS: certFor("a.test").Config()})
+	a, err := sipgotrust.New(sipgotrust.Config{Policy: policy, TLS: ownA})
 	if err != nil {
 		log.Fatal(err)
 	}

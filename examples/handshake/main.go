@@ -1,23 +1,23 @@
 // Handshake runs mutual TLS between two SIP domains on loopback, and then sets
 // siptrust's verdicts on some certificates beside those of Go's default check.
-// It needs no arguments or files.
+// It needs no arguments or files, and it can be copied into another module.
 package main
 
 import (
 	"bufio"
 	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
 	"log"
+	"net"
 	"net/textproto"
 	"os"
 	"strings"
+	"time"
 
 	"github.com/siptrust/siptrust"
-	"github.com/siptrust/siptrust/internal/testbed/loopback"
-	"github.com/siptrust/siptrust/internal/testbed/testpki"
+	"github.com/siptrust/siptrust/siptrusttest"
 )
 
 func main() {
@@ -27,7 +27,7 @@ func main() {
 }
 
 func run(out io.Writer) error {
-	ca := testpki.NewRoot("Throwaway CA")
+	ca := siptrusttest.NewCA("Throwaway CA")
 	policy := siptrust.Policy{Roots: ca.Pool(), Cache: siptrust.NewChainCache(100)}
 	if err := call(out, ca, policy); err != nil {
 		return err
@@ -36,9 +36,9 @@ func run(out io.Writer) error {
 }
 
 // call has a.example send an OPTIONS to b.example.
-func call(out io.Writer, ca *testpki.Cert, policy siptrust.Policy) error {
+func call(out io.Writer, ca *siptrusttest.CA, policy siptrust.Policy) error {
 	const aus = "sips:b.example"
-	clientConfig, err := policy.ClientConfig(aus, ca.Leaf("URI:sip:a.example").Config())
+	clientConfig, err := policy.ClientConfig(aus, showing(ca.Issue("URI:sip:a.example")))
 	if err != nil {
 		return err
 	}
@@ -46,21 +46,18 @@ func call(out io.Writer, ca *testpki.Cert, policy siptrust.Policy) error {
 	if err != nil {
 		return err
 	}
-	serverConfig, err := policy.ServerConfig(allowed, ca.Leaf("URI:sip:b.example").Config())
+	serverConfig, err := policy.ServerConfig(allowed, showing(ca.Issue("URI:sip:b.example")))
 	if err != nil {
 		return err
 	}
 
-	clientConn, serverConn, err := loopback.Connect()
+	client, server, err := connect(clientConfig, serverConfig)
 	if err != nil {
 		return err
 	}
-	client, server := tls.Client(clientConn, clientConfig), tls.Server(serverConn, serverConfig)
 	defer client.Close()
 	defer server.Close()
-	served := make(chan error, 1)
-	go func() { served <- server.Handshake() }()
-	if err := errors.Join(client.Handshake(), <-served); err != nil {
+	if err := errors.Join(handshake(client, server)); err != nil {
 		return err
 	}
 
@@ -107,7 +104,7 @@ func exchange(from io.Writer, to io.Reader, lines ...string) (string, error) {
 }
 
 // compare connects twice to a server with each certificate.
-func compare(out io.Writer, ca *testpki.Cert, policy siptrust.Policy) error {
+func compare(out io.Writer, ca *siptrusttest.CA, policy siptrust.Policy) error {
 	const domain = "sip.example.com"
 	ours, err := policy.ClientConfig(domain, nil)
 	if err != nil {
@@ -118,25 +115,73 @@ func compare(out io.Writer, ca *testpki.Cert, policy siptrust.Policy) error {
 	fmt.Fprintln(out, "\nServers that claim to be", domain)
 	for _, server := range []struct {
 		about string
-		cert  *testpki.Cert
+		cert  tls.Certificate
 	}{
-		{"a SIP domain certificate", ca.Leaf("URI:sip:" + domain)},
-		{"a wildcard", ca.Leaf("DNS:*.example.com")},
-		{"another SIP domain on that host", ca.Leaf("URI:sip:example.net", "DNS:"+domain)},
-		{"a user of the domain", ca.Leaf("URI:sip:alice@" + domain)},
-		{"a certificate for email", ca.Issue(testpki.Spec{
-			Names: []string{"DNS:" + domain}, Usage: []x509.ExtKeyUsage{x509.ExtKeyUsageEmailProtection}})},
-		{"an unknown CA", testpki.NewRoot("Another CA").Leaf("DNS:" + domain)},
+		{"a SIP domain certificate", ca.Issue("URI:sip:" + domain)},
+		{"a wildcard", ca.Issue("DNS:*.example.com")},
+		{"another SIP domain on that host", ca.Issue("URI:sip:example.net", "DNS:"+domain)},
+		{"a user of the domain", ca.Issue("URI:sip:alice@" + domain)},
+		{"an unknown CA", siptrusttest.NewCA("Another CA").Issue("DNS:" + domain)},
 	} {
-		fmt.Fprintf(out, "\n  %s\n    Go:       %s\n    siptrust: %s\n",
-			server.about, verdict(defaults, server.cert), verdict(ours, server.cert))
+		byGo, err := verdict(defaults, server.cert)
+		if err != nil {
+			return err
+		}
+		byUs, err := verdict(ours, server.cert)
+		if err != nil {
+			return err
+		}
+		fmt.Fprintf(out, "\n  %s\n    Go:       %s\n    siptrust: %s\n", server.about, byGo, byUs)
 	}
 	return nil
 }
 
-func verdict(config *tls.Config, server *testpki.Cert) string {
-	if client, _ := loopback.Handshake(config, server.Config()); client.Err != nil {
-		return "refused: " + strings.TrimPrefix(client.Err.Error(), "siptrust: ")
+// verdict is what a client with that config makes of a server with that certificate.
+func verdict(config *tls.Config, cert tls.Certificate) (string, error) {
+	client, server, err := connect(config, showing(cert))
+	if err != nil {
+		return "", err
 	}
-	return "accepted"
+	defer client.Close()
+	defer server.Close()
+	if refusal, _ := handshake(client, server); refusal != nil {
+		return "refused: " + strings.TrimPrefix(refusal.Error(), "siptrust: "), nil
+	}
+	return "accepted", nil
+}
+
+func showing(cert tls.Certificate) *tls.Config {
+	return &tls.Config{Certificates: []tls.Certificate{cert}}
+}
+
+// connect returns the two ends of a new connection on loopback.
+func connect(clientConfig, serverConfig *tls.Config) (client, server *tls.Conn, err error) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return nil, nil, err
+	}
+	defer listener.Close()
+	dialled, err := net.Dial("tcp", listener.Addr().String())
+	if err != nil {
+		return nil, nil, err
+	}
+	accepted, err := listener.Accept()
+	if err != nil {
+		return nil, nil, errors.Join(err, dialled.Close())
+	}
+
+	// crypto/tls would wait for a silent peer for ever.
+	deadline := time.Now().Add(30 * time.Second)
+	if err := errors.Join(dialled.SetDeadline(deadline), accepted.SetDeadline(deadline)); err != nil {
+		return nil, nil, errors.Join(err, dialled.Close(), accepted.Close())
+	}
+	return tls.Client(dialled, clientConfig), tls.Server(accepted, serverConfig), nil
+}
+
+// handshake runs both ends at once.
+func handshake(client, server *tls.Conn) (clientErr, serverErr error) {
+	served := make(chan error, 1)
+	go func() { served <- server.Handshake() }()
+	clientErr = client.Handshake()
+	return clientErr, <-served
 }
