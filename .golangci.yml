@@ -130,6 +130,7 @@ linters:
           allow:
             - $gostd
             - github.com/siptrust/siptrust$
+            - github.com/siptrust/siptrust/adapters/internal/errno
             - golang.org/x/sys/unix
         bridge:
           list-mode: strict

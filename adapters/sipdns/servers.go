@@ -9,10 +9,11 @@ import (
 	"os"
 	"slices"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"github.com/miekg/dns"
+
+	"github.com/siptrust/siptrust/adapters/internal/errno"
 )
 
 const (
@@ -104,7 +105,7 @@ func (s *servers) ask(q question) (*dns.Msg, error) {
 func (s *servers) askOne(ctx context.Context, network, server string, q question) result {
 	reply, err := exchange(ctx, network, server, q)
 	// resolv.conf was not written for the servers in Config, and they may have no TCP.
-	if network == "tcp" && len(s.listed) > 0 && errors.Is(err, syscall.ECONNREFUSED) {
+	if network == "tcp" && len(s.listed) > 0 && errno.IsRefused(err) {
 		reply, err = exchange(ctx, "udp", server, q)
 	}
 	return result{server, reply, err}

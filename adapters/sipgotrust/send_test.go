@@ -18,6 +18,7 @@ import (
 
 	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/adapters/sipgotrust"
+	"github.com/siptrust/siptrust/internal/testbed/loopback"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 	"github.com/siptrust/siptrust/internal/testbed/verdict"
 )
@@ -184,6 +185,9 @@ func TestOtherClientsCannotGoAroundTheAgent(t *testing.T) {
 
 func TestLocalAddressIsTheCallers(t *testing.T) {
 	t.Parallel()
+	if err := loopback.Has("127.0.0.2"); err != nil {
+		t.Skip(err)
+	}
 	server := newNode(t, certFor("b.test")).serve("TLS")
 	n := newNode(t, nil).knowing("TLS", server)
 	n.client = testpki.Must(n.NewClient(sipgo.WithClientConnectionAddr("127.0.0.2:0")))

@@ -4,6 +4,7 @@ package loopback
 
 import (
 	"crypto/tls"
+	"fmt"
 	"io"
 	"net"
 	"sync"
@@ -68,4 +69,14 @@ func HandshakeOn(clientConn, serverConn *tls.Conn) (client, server End) {
 	client.State = clientConn.ConnectionState()
 	wg.Wait()
 	return client, server
+}
+
+// Has returns an error unless the host has a loopback address. Linux has all of 127.0.0.0/8, but
+// macOS has only 127.0.0.1, and a container may lack ::1.
+func Has(address string) error {
+	listener, err := net.Listen("tcp", net.JoinHostPort(address, "0"))
+	if err != nil {
+		return fmt.Errorf("loopback lacks the address %s: %w", address, err)
+	}
+	return listener.Close()
 }

@@ -10,8 +10,9 @@ import (
 	"net"
 	"runtime"
 	"sync"
-	"syscall"
 	"time"
+
+	"github.com/siptrust/siptrust/adapters/internal/errno"
 )
 
 const (
@@ -88,7 +89,7 @@ func (l *Listener) acceptAll() error {
 	for {
 		raw, err := l.inner.Accept()
 		switch {
-		case errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE):
+		case errno.IsExhausted(err):
 			time.Sleep(descriptorWait) // to pass this error on would end the serving for good
 		case err != nil:
 			return err

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/siptrust/siptrust/adapters/internal/errno"
 )
 
 // maxUnacknowledged is how long sent data may go without TCP's acknowledgement: the life
@@ -76,7 +78,7 @@ func isTimeout(err error) bool {
 
 // isHangUp reports that the peer has closed the connection, or has reset it.
 func isHangUp(err error) bool {
-	return errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
+	return errors.Is(err, io.EOF) || errno.IsReset(err)
 }
 
 // isAlert reports a TLS alert from the peer, which crypto/tls gives no type of its own.

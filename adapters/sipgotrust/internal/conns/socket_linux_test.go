@@ -13,6 +13,7 @@ import (
 
 	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/conns"
+	"github.com/siptrust/siptrust/internal/testbed/loopback"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
@@ -33,6 +34,9 @@ func (w wrappingListener) Accept() (net.Conn, error) {
 
 func TestUnacknowledgedDataIsLimitedInBothRoles(t *testing.T) {
 	root, sockets := testpki.NewRoot("root"), new(list[net.Conn])
+	if err := loopback.Has("127.0.0.2"); err != nil {
+		t.Skip(err)
+	}
 	pool := conns.NewPool(conns.Config{
 		Judge:   testpki.Must(conns.NewJudge(siptrust.Policy{Roots: root.Pool()}, root.Leaf("DNS:b.test").Config(), siptrust.AllowAny())),
 		Timeout: time.Minute,
