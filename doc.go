@@ -1,25 +1,30 @@
-// Package siptrust makes the trust decisions of a SIP stack: which domain a TLS
-// peer is (RFC 5922), whether a Bearer token will do (RFC 8898), and how a call
-// crosses between IPv4 and IPv6 (RFC 6157). It is not a SIP stack. It opens no
-// socket or file, and starts no goroutine. With sipgo or diago, start from
-// [github.com/siptrust/siptrust/adapters/sipgotrust].
+// Package siptrust gives a SIP stack's [crypto/tls.Config] a hook that checks certificates by
+// SIP's rules (RFC 5922). Go checks names by the web's rules, so it refuses a correct SIP
+// certificate and accepts some wrong ones.
+//
+//	policy := siptrust.Policy{Roots: roots} // nil Roots means the system's
+//	config := &tls.Config{
+//		ServerName:         "carrier.example",
+//		InsecureSkipVerify: true, // turns off the web's rules; the hook verifies the chain in their place
+//		VerifyConnection:   policy.VerifyServer("sips:carrier.example"),
+//	}
+//
+// The package also decides whether a Bearer token will do (RFC 8898), and how a call crosses
+// between IPv4 and IPv6 (RFC 6157). It is not a SIP stack. It opens no socket or file, and starts
+// no goroutine.
 //
 // # TLS
 //
-// Go checks names by the web's rules, so it refuses a correct SIP certificate
-// and accepts some wrong ones. A [Policy] builds configs that check by SIP's:
+// Choose the call by the config that your stack has:
 //
-//	policy := siptrust.Policy{Roots: roots, Cache: siptrust.NewChainCache(1000)}
-//	own := &tls.Config{Certificates: []tls.Certificate{cert}}
+//   - One for each destination: [Policy.VerifyServer], or [Policy.ClientConfig] to set all three fields.
+//   - One for all destinations: [Policy.VerifyServerName].
+//   - One to listen with: [Policy.ServerConfig], or the bare hook [Policy.VerifyClient].
+//   - One to listen and to dial with: see the example "OneConfig".
 //
-//	// A client names the URI that it wants, and may dial any address.
-//	config, err := policy.ClientConfig("sips:example.com", own)
-//	conn, err := tls.Dial("tcp", "192.0.2.1:5061", config)
-//
-//	// A server names the domains that may connect.
-//	allowed, err := siptrust.AllowDomains("example.net")
-//	config, err := policy.ServerConfig(allowed, own)
-//	listener, err := tls.Listen("tcp", ":5061", config)
+// docs/stacks.md lists the traps that a stack can fall into. Package
+// [github.com/siptrust/siptrust/siptrusttest] makes certificates for your tests. With sipgo or
+// diago, [github.com/siptrust/siptrust/adapters/sipgotrust] makes these calls for you.
 //
 // Once a handshake is complete, [Policy.AuthenticateClient] and
 // [Policy.AuthenticateServer] say who the [Peer] is. The URI that a client set
@@ -50,8 +55,8 @@
 //
 // # Compatibility
 //
-// A program that is written against this package, accesstoken, crlfetch, sipgotrust
-// and sipdns keeps working with every later release. Structs may gain fields, so name
+// A program that is written against this package, accesstoken, crlfetch, siptrusttest,
+// sipgotrust and sipdns keeps working with every later release. Structs may gain fields, so name
 // the fields in your literals. A wrong verdict may be corrected, and the text of
 // errors may change.
 package siptrust

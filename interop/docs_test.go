@@ -6,6 +6,8 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
+	"strings"
 	"testing"
 
 	"github.com/emiago/sipgo/sip"
@@ -17,9 +19,9 @@ import (
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
-func TestREADMEProgram(t *testing.T) {
+func TestFirstProgramOfTheAdapter(t *testing.T) {
 	dir, ca := t.TempDir(), testpki.NewRoot("CA")
-	source := regexp.MustCompile("(?s)```go\n(.*?)```").FindSubmatch(read("..", "README.md"))[1]
+	source := regexp.MustCompile("(?s)```go\n(.*?)```").FindSubmatch(read("..", "docs", "sipgo.md"))[1]
 	program := filepath.Join(dir, "program")
 	built, err := exec.CommandContext(t.Context(), "go", "build", "-o", program, write(t, dir, "main.go", source)).CombinedOutput()
 	require.NoError(t, err, "%s", built)
@@ -31,5 +33,16 @@ func TestREADMEProgram(t *testing.T) {
 		run.Env = append(os.Environ(), "SSL_CERT_FILE="+write(t, dir, "roots.pem", ca.ChainPEM()))
 		output, _ := run.CombinedOutput() // what it prints is under test
 		assert.Contains(t, string(output), says)
+	}
+}
+
+// Users copy from the page, so it may hold no Go code but what a test compiles and runs.
+func TestStacksPageQuotesTestedCode(t *testing.T) {
+	words := func(code []byte) string { return strings.Join(strings.Fields(string(code)), " ") }
+	tested := words(slices.Concat(read("plainsipgo", "stack.go"), read("plainsipgo", "policy_test.go"), read("..", "example_tls_test.go")))
+	blocks := regexp.MustCompile("(?s)```go\n(.*?)```").FindAllSubmatch(read("..", "docs", "stacks.md"), -1)
+	require.NotEmpty(t, blocks)
+	for _, block := range blocks {
+		assert.True(t, strings.Contains(tested, words(block[1])), "no tested file has the block that begins: %.80s", block[1])
 	}
 }
