@@ -1,6 +1,12 @@
 package siptrust
 
-import "github.com/siptrust/siptrust/internal/fault"
+import (
+	"crypto/x509"
+	"errors"
+	"fmt"
+
+	"github.com/siptrust/siptrust/internal/fault"
+)
 
 // Errors that any part of the package can return. Test for them, and for the
 // others in this package, with [errors.Is]: the text around them is for people
@@ -19,3 +25,52 @@ var (
 	// or a field that cannot be written into one.
 	ErrMalformedHeader = fault.ErrMalformedHeader
 )
+
+// The rest of this file words the refusals of the accept path. It decides nothing.
+
+// explain adds what package chain does not know: whose chain it is, and which domains are listed.
+func (pr *proof) explain(err error) error {
+	// Among many peers, a date alone does not tell.
+	invalid, ok := errors.AsType[x509.CertificateInvalidError](err)
+	if ok && invalid.Reason == x509.Expired && len(pr.ids) > 0 {
+		return fmt.Errorf("%w (the leaf is for %s)", err, fault.ListSome(pr.ids, Identity.quoted))
+	}
+
+	unknown, ok := errors.AsType[x509.UnknownAuthorityError](err)
+	switch {
+	case ok && pr.listed != "":
+		return fmt.Errorf("%w; the certificate is for %s, and that domain has a policy of its own: "+
+			"add a CA to its Roots only if that CA may vouch for the domain", err, fault.Quote(pr.listed))
+	case ok && pr.policy.domains != nil && pr.policy.Roots.Equal(x509.NewCertPool()):
+		// Here an empty pool is no mistake. To load a root into it would trust that CA for every domain.
+		return fmt.Errorf("%w: %w; Policy.Roots is empty, so only the domains of WithDomains are trusted%s",
+			ErrUntrustedChain, fault.Clipped(unknown), whyUnlisted(pr.ids))
+	}
+	return err
+}
+
+func whyUnlisted(ids []Identity) string {
+	if len(ids) == 0 {
+		return ""
+	}
+	why := ", and the certificate is for " + fault.ListSome(ids, Identity.quoted)
+	for _, id := range ids {
+		if _, isWildcard := id.wildcardParent(); isWildcard {
+			return why + "; a wildcard covers a listed domain only if that domain's policy has AllowWildcards"
+		}
+	}
+	return why
+}
+
+// A notAllowedError is the refusal of the Authorizer, as against that of a proof.
+type notAllowedError struct{ error }
+
+// explainNotAllowed adds a proof that has failed. The Authorizer may have wanted just that identity.
+func (a *authentication) explainNotAllowed(err error) error {
+	for _, pr := range a.proofs {
+		if !pr.holds() && len(pr.ids) > 0 {
+			return fmt.Errorf("%w; its certificate names %s, but does not prove that: %w", err, pr.ids[0].quoted(), pr.err)
+		}
+	}
+	return err
+}

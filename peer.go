@@ -132,3 +132,18 @@ func checkComplete(cs tls.ConnectionState) error {
 	}
 	return nil
 }
+
+// sortAsInCertificate puts a domain that a wildcard stands for in that wildcard's place.
+func sortAsInCertificate(ids []Identity, cert *x509.Certificate) {
+	places := map[string]int{}
+	for i, id := range (nameRules{ipAddresses: true}).identities(cert) {
+		places[id.Domain] = i
+	}
+	placeOf := func(id Identity) int {
+		if place, ok := places[id.Domain]; ok {
+			return place
+		}
+		return places["*."+parentOf(id.Domain)]
+	}
+	slices.SortStableFunc(ids, func(a, b Identity) int { return placeOf(a) - placeOf(b) })
+}

@@ -1,5 +1,37 @@
 package siptrust
 
+// This file is the accept path. Every hook and every Authenticate method comes to
+// authentication.run, which makes these checks in this order.
+//
+// First, the chain must be within the size limits. Then each of the leaf's identities is given to
+// the one policy that may prove it. Each policy's verdict is a proof. Checks 1 to 7 are made for
+// one proof after another.
+//
+// The offline stage uses only what is in hand:
+//
+//  1. The chain has a path to a root, with good signatures and dates.
+//  2. No CRL of Policy.CRLs revokes a certificate of that path.
+//  3. The names are within each CA's constraints.
+//  4. The usages allow the peer's role.
+//  5. No revocation status is unknown, unless the policy allows that.
+//  6. Policy.CheckChain accepts the path.
+//  7. The proof has an identity. For a server, that must be the domain which we want.
+//  8. For a client in a handshake, the Authorizer accepts the Peer of the proofs that hold.
+//
+// One path must pass all of checks 2 to 6. If it fails, the next path is tried.
+//
+// A policy with CheckRevocation leaves checks 5 and 6 to the online stage, since that callback may
+// go to the network. So only a peer whom we want can cause a fetch. For each such proof that holds:
+//
+//  9. Checks 2 to 4 are made again, since another path may now be needed.
+//  10. CheckRevocation is asked about each certificate that the CRLs leave unknown.
+//  11. Checks 5 and 6 are made.
+//
+// Last, the Authorizer is asked again if the online stage has changed the Peer.
+//
+// A server is refused as soon as the proof of the wanted domain fails. Any other proof that fails
+// only keeps its identities out of the Peer. A peer with no proof left is refused.
+
 import (
 	"crypto/x509"
 	"errors"
@@ -7,13 +39,9 @@ import (
 	"slices"
 
 	"github.com/siptrust/siptrust/internal/chain"
-	"github.com/siptrust/siptrust/internal/fault"
 )
 
 // An authentication turns the chain that a peer has presented into a [Peer].
-//
-// It has one proof for the Policy itself, and one for each domain of [Policy.WithDomains] that the
-// certificate names. The Peer has the identities of the proofs that hold.
 type authentication struct {
 	policy    *Policy
 	presented []*x509.Certificate
@@ -22,20 +50,37 @@ type authentication struct {
 	wanted    string     // the domain that a server must prove; empty for a client
 	authorize Authorizer // may be nil
 
-	proofs []proof // the first is the one whose error counts
+	proofs []proof // never empty once they are planned; if all fail, the first one's error is reported
 }
 
 // A proof is one policy's verdict on the identities that it may prove.
 type proof struct {
 	policy   *Policy
-	listed   string // the one domain that it may prove; empty for the Policy itself
-	ids      []Identity
-	verifier chain.Verifier // use verifierFor
+	ids      []Identity // what it proves, if it holds
+	listed   string     // the domain of WithDomains that it is for; empty for the outer policy
+	required string     // the wanted domain, if this is the proof of it
 
-	hasOwnClock bool // its listed policy has a Now
+	verifier    chain.Verifier // use verifierFor
+	hasOwnClock bool           // its listed policy has a Now
 
 	path []*x509.Certificate // nil unless it holds
 	err  error
+}
+
+func (pr *proof) holds() bool { return pr.err == nil }
+
+func (pr *proof) needsOnlineStage() bool { return pr.holds() && pr.policy.CheckRevocation != nil }
+
+// endsAuthentication reports a server that has failed to prove the domain which we want.
+func (pr *proof) endsAuthentication() bool { return pr.required != "" && !pr.holds() }
+
+// record takes the outcome of a stage.
+func (pr *proof) record(path []*x509.Certificate, err error) {
+	if err != nil {
+		pr.path, pr.err = nil, pr.explain(err)
+		return
+	}
+	pr.path = path
 }
 
 func (a *authentication) run() (Peer, error) {
@@ -45,40 +90,19 @@ func (a *authentication) run() (Peer, error) {
 	if err := a.planProofs(); err != nil {
 		return Peer{}, err
 	}
-
-	// CheckRevocation may go to the network. So it waits for a second round, to which only a peer
-	// whom we want can come.
-	needsSecondRound := false
-	for i := range a.proofs {
-		pr := &a.proofs[i]
-		isFinal := pr.policy.CheckRevocation == nil
-		needsSecondRound = needsSecondRound || !isFinal
-		a.verify(pr, isFinal)
-		if i == 0 && a.wanted != "" && pr.err != nil {
-			return Peer{}, pr.err
-		}
-	}
-	peer, err := a.peer()
-	if err == nil {
-		err = a.checkAllowed(peer)
-	}
+	peer, err := a.offlineStage()
 	if err != nil {
 		return Peer{}, err
 	}
-	if !needsSecondRound {
-		return peer, nil
-	}
-	return a.secondRound(peer)
+	return a.onlineStage(peer)
 }
 
-// secondRound takes the Peer of the first.
-func (a *authentication) secondRound(first Peer) (Peer, error) {
+// offlineStage is checks 1 to 8.
+func (a *authentication) offlineStage() (Peer, error) {
 	for i := range a.proofs {
 		pr := &a.proofs[i]
-		if pr.err == nil && pr.policy.CheckRevocation != nil {
-			a.verify(pr, true)
-		}
-		if i == 0 && a.wanted != "" && pr.err != nil {
+		pr.record(a.proveOffline(pr))
+		if pr.endsAuthentication() {
 			return Peer{}, pr.err
 		}
 	}
@@ -86,146 +110,170 @@ func (a *authentication) secondRound(first Peer) (Peer, error) {
 	if err != nil {
 		return Peer{}, err
 	}
+	if err := a.askAuthorizer(peer); err != nil {
+		return Peer{}, err
+	}
+	return peer, nil
+}
 
-	// The Authorizer has approved the first Peer, and no other.
-	lostIdentity := len(peer.Identities) < len(first.Identities)
-	changedPath := !slices.EqualFunc(peer.Chain, first.Chain, (*x509.Certificate).Equal)
+// proveOffline is checks 1 to 7.
+func (a *authentication) proveOffline(pr *proof) (path []*x509.Certificate, err error) {
+	search := a.newPathSearch(pr)
+	if pr.needsOnlineStage() {
+		path, err = search.findProvisional()
+	} else {
+		path, err = search.findFinal()
+	}
+	if err != nil {
+		return nil, err
+	}
+	return path, pr.checkNames(a.presented[0])
+}
+
+// onlineStage is checks 9 to 11. It takes the Peer that the offline stage has approved.
+func (a *authentication) onlineStage(approved Peer) (Peer, error) {
+	hasRun := false
+	for i := range a.proofs {
+		pr := &a.proofs[i]
+		if !pr.needsOnlineStage() {
+			continue
+		}
+		hasRun = true
+		search := a.newPathSearch(pr)
+		pr.record(search.findFinal())
+		if pr.endsAuthentication() {
+			return Peer{}, pr.err
+		}
+	}
+	if !hasRun {
+		return approved, nil
+	}
+
+	peer, err := a.peer()
+	if err != nil {
+		return Peer{}, err
+	}
+	lostIdentity := len(peer.Identities) < len(approved.Identities)
+	changedPath := !slices.EqualFunc(peer.Chain, approved.Chain, (*x509.Certificate).Equal)
 	if lostIdentity || changedPath {
-		if err := a.checkAllowed(peer); err != nil {
+		if err := a.askAuthorizer(peer); err != nil {
 			return Peer{}, err
 		}
 	}
 	return peer, nil
 }
 
-// planProofs says which policy is to prove which of the leaf's identities.
-func (a *authentication) planProofs() error {
-	p, leaf := a.policy, a.presented[0]
-	main := proof{policy: p, ids: p.Identities(leaf)}
-	if p.domains == nil {
-		a.proofs = append(a.proofs, main)
-		return nil
-	}
-
-	listed, err := p.domains.listedIn(leaf)
-	if err != nil {
-		return err
-	}
-	wantsListed := isListed(p.domains, a.wanted)
-	if wantsListed {
-		listed = slices.DeleteFunc(listed, func(domain string) bool { return domain == a.wanted })
-		listed = slices.Insert(listed, 0, a.wanted)
-	}
-	for _, domain := range listed {
-		own := p.policyFor(domain)
-		pr := proof{policy: &own, listed: domain, hasOwnClock: p.domains.policies[domain].Now != nil}
-		if id, ok := own.nameRules().find(leaf, domain); ok {
-			pr.ids = []Identity{{domain, id.Source}}
-		}
-		a.proofs = append(a.proofs, pr)
-	}
-
-	main.ids = slices.DeleteFunc(main.ids, func(id Identity) bool { return isListed(p.domains, id.Domain) })
-	switch {
-	case a.wanted != "" && !wantsListed:
-		a.proofs = slices.Insert(a.proofs, 0, main)
-	case len(main.ids) > 0 || len(listed) == 0:
-		a.proofs = append(a.proofs, main)
-	}
-	return nil
+// A pathSearch looks for a path that one proof's policy accepts.
+type pathSearch struct {
+	policy     *Policy
+	verifier   *chain.Verifier // which makes check 1, and offers each path in turn
+	usage      chain.Usage
+	commonName string // the leaf's CN, if that is the identity
+	revocation revocationCheck
 }
 
-// verify sets a proof's path or its error. Unless isFinal is set, it leaves out CheckRevocation,
-// and CheckChain, which comes after that.
-func (a *authentication) verify(pr *proof, isFinal bool) {
+func (a *authentication) newPathSearch(pr *proof) pathSearch {
 	p := pr.policy
-	commonName := ""
-	if len(pr.ids) == 1 && pr.ids[0].Source == SourceCommonName {
-		commonName = pr.ids[0].Domain
+	verifier := a.verifierFor(pr)
+	search := pathSearch{
+		policy:     p,
+		verifier:   verifier,
+		usage:      chain.Usage{Role: a.role, ServerAuthClients: p.AllowServerAuthClients, RequireSIP: p.RequireSIPUsage},
+		revocation: newRevocationCheck(p, verifier),
 	}
-	usage := chain.Usage{Role: a.role, ServerAuthClients: p.AllowServerAuthClients, RequireSIP: p.RequireSIPUsage}
-	fit := func(path []*x509.Certificate) error {
-		if err := chain.CheckConstraints(path, commonName); err != nil {
+	if len(pr.ids) == 1 && pr.ids[0].Source == SourceCommonName {
+		search.commonName = pr.ids[0].Domain
+	}
+	return search
+}
+
+// findProvisional returns a path that passes checks 1 to 4.
+func (s *pathSearch) findProvisional() ([]*x509.Certificate, error) {
+	return s.verifier.Verify(func(path []*x509.Certificate) error {
+		_, err := s.screen(path)
+		return err
+	})
+}
+
+// findFinal returns a path that passes every check on paths, CheckRevocation included.
+func (s *pathSearch) findFinal() ([]*x509.Certificate, error) {
+	if !s.policy.AllowUnknownRevocation {
+		return s.findWhere(unknownIsRefused)
+	}
+	if !s.revocation.mayRevokeSomePath() {
+		return s.findWhere(unknownIsAllowed)
+	}
+	// If one path is revoked, another counts only if all its certificates are known to be good.
+	// So an unknown status is allowed only once no path has turned out to be revoked.
+	path, err := s.findWhere(unknownIsRefused)
+	if s.revocation.failedOnlyAsUnknown(err) {
+		return s.findWhere(unknownIsAllowed)
+	}
+	return path, err
+}
+
+func (s *pathSearch) findWhere(rule unknownRule) ([]*x509.Certificate, error) {
+	return s.verifier.Verify(func(path []*x509.Certificate) error {
+		unknown, err := s.screen(path)
+		if err != nil {
 			return err
 		}
-		return usage.Check(path)
-	}
-
-	pr.path, pr.err = p.verifyUnrevoked(a.verifierFor(pr), fit, isFinal)
-	if pr.err == nil {
-		pr.err = a.checkNames(pr)
-	}
-	if pr.err != nil {
-		pr.path, pr.err = nil, pr.explain(pr.err)
-	}
+		if err := s.revocation.settle(path, unknown, rule); err != nil {
+			return err
+		}
+		return s.askCheckChain(path)
+	})
 }
 
-// verifierFor returns one verifier for all proofs that have the same roots, cache and clock. A
-// stranger who names many listed domains then costs one search for paths, and not one for each.
-func (a *authentication) verifierFor(pr *proof) *chain.Verifier {
-	p := pr.policy
-	for i := range a.proofs {
-		earlier := &a.proofs[i]
-		hasSameClock := !earlier.hasOwnClock && !pr.hasOwnClock
-		if hasSameClock && earlier.policy.Roots == p.Roots && earlier.policy.Cache == p.Cache {
-			pr = earlier
-			break
-		}
+// screen is checks 2 to 4. It returns the certificates that the CRLs leave unknown.
+func (s *pathSearch) screen(path []*x509.Certificate) ([]unknownLink, error) {
+	unknown, err := s.revocation.byCRLs(path)
+	if err != nil {
+		return nil, err
 	}
-	if pr.verifier.Presented == nil {
-		pr.verifier = chain.Verifier{Presented: a.presented, Roots: p.Roots, Now: p.now()}
-		if p.Cache != nil {
-			pr.verifier.Cache = p.Cache.paths
-		}
+	if err := chain.CheckConstraints(path, s.commonName); err != nil {
+		return nil, err
 	}
-	return &pr.verifier
+	return unknown, s.usage.Check(path)
 }
 
-// checkNames refuses a proof that has no identity, or that is to prove the wanted domain and lacks it.
-func (a *authentication) checkNames(pr *proof) error {
-	domain := pr.listed
-	if pr == &a.proofs[0] && a.wanted != "" {
-		domain = a.wanted
+// askCheckChain is check 6.
+func (s *pathSearch) askCheckChain(path []*x509.Certificate) error {
+	if s.policy.CheckChain == nil {
+		return nil
 	}
-	claims := Peer{Identities: pr.ids, wildcards: pr.policy.AllowWildcards}
-	if len(pr.ids) == 0 || domain != "" && !claims.is(domain) {
-		return pr.policy.nameRules().mismatch(a.presented[0], domain)
+	if err := s.policy.CheckChain(path); err != nil {
+		return fmt.Errorf("%w: Policy.CheckChain refused it: %w", ErrUntrustedChain, err)
 	}
 	return nil
 }
 
-// explain adds what package chain does not know: whose chain it is, and which domains are listed.
-func (pr *proof) explain(err error) error {
-	// Among many peers, a date alone does not tell.
-	invalid, ok := errors.AsType[x509.CertificateInvalidError](err)
-	if ok && invalid.Reason == x509.Expired && len(pr.ids) > 0 {
-		return fmt.Errorf("%w (the leaf is for %s)", err, fault.ListSome(pr.ids, Identity.quoted))
-	}
-
-	unknown, ok := errors.AsType[x509.UnknownAuthorityError](err)
+// checkNames is check 7.
+func (pr *proof) checkNames(leaf *x509.Certificate) error {
+	rules := pr.policy.nameRules()
+	isRequired := func(id Identity) bool { return id.covers(pr.required, rules.wildcards) }
 	switch {
-	case ok && pr.listed != "":
-		return fmt.Errorf("%w; the certificate is for %s, and that domain has a policy of its own: "+
-			"add a CA to its Roots only if that CA may vouch for the domain", err, fault.Quote(pr.listed))
-	case ok && pr.policy.domains != nil && pr.policy.Roots.Equal(x509.NewCertPool()):
-		// Here an empty pool is no mistake. To load a root into it would trust that CA for every domain.
-		return fmt.Errorf("%w: %w; Policy.Roots is empty, so only the domains of WithDomains are trusted%s",
-			ErrUntrustedChain, fault.Clipped(unknown), whyUnlisted(pr.ids))
+	case pr.required != "" && !slices.ContainsFunc(pr.ids, isRequired):
+		return rules.mismatch(leaf, pr.required)
+	case len(pr.ids) == 0:
+		return rules.mismatch(leaf, pr.listed)
 	}
-	return err
+	return nil
 }
 
-func whyUnlisted(ids []Identity) string {
-	if len(ids) == 0 {
-		return ""
+// askAuthorizer is check 8.
+func (a *authentication) askAuthorizer(peer Peer) error {
+	if a.authorize == nil {
+		return nil
 	}
-	why := ", and the certificate is for " + fault.ListSome(ids, Identity.quoted)
-	for _, id := range ids {
-		if _, isWildcard := id.wildcardParent(); isWildcard {
-			return why + "; a wildcard covers a listed domain only if that domain's policy has AllowWildcards"
-		}
+	err := a.authorize(peer)
+	if err == nil {
+		return nil
 	}
-	return why
+	if !errors.Is(err, ErrPeerNotAllowed) {
+		err = fmt.Errorf("%w: %w", ErrPeerNotAllowed, err)
+	}
+	return notAllowedError{a.explainNotAllowed(err)}
 }
 
 // peer returns the Peer of the proofs that hold, or the first proof's error if none does.
@@ -233,15 +281,16 @@ func (a *authentication) peer() (Peer, error) {
 	peer := Peer{wildcards: a.policy.AllowWildcards, domains: a.policy.domains}
 	for i := range a.proofs {
 		pr := &a.proofs[i]
-		switch {
-		case pr.err != nil:
-		case peer.Chain == nil:
+		if !pr.holds() {
+			continue
+		}
+		if peer.Chain == nil {
 			peer.Identities, peer.Chain = slices.Clip(pr.ids), pr.path
-		default:
-			peer.Identities = append(peer.Identities, pr.ids...)
-			if chain.End(pr.path).Before(chain.End(peer.Chain)) {
-				peer.Chain = pr.path
-			}
+			continue
+		}
+		peer.Identities = append(peer.Identities, pr.ids...)
+		if chain.End(pr.path).Before(chain.End(peer.Chain)) {
+			peer.Chain = pr.path
 		}
 	}
 	if peer.Chain == nil {
@@ -253,40 +302,27 @@ func (a *authentication) peer() (Peer, error) {
 	return peer, nil
 }
 
-// sortAsInCertificate puts a domain that a wildcard stands for in that wildcard's place.
-func sortAsInCertificate(ids []Identity, cert *x509.Certificate) {
-	places := map[string]int{}
-	for i, id := range (nameRules{ipAddresses: true}).identities(cert) {
-		places[id.Domain] = i
-	}
-	placeOf := func(id Identity) int {
-		if place, ok := places[id.Domain]; ok {
-			return place
+// verifierFor returns one verifier for all proofs that have the same roots, cache and clock. A
+// stranger who names many listed domains then costs one search for paths, and not one for each.
+func (a *authentication) verifierFor(pr *proof) *chain.Verifier {
+	owner := pr
+	for i := range a.proofs {
+		if other := &a.proofs[i]; other.findsSamePaths(pr) {
+			owner = other
+			break
 		}
-		return places["*."+parentOf(id.Domain)]
 	}
-	slices.SortStableFunc(ids, func(a, b Identity) int { return placeOf(a) - placeOf(b) })
+	if owner.verifier.Presented == nil {
+		p := pr.policy
+		owner.verifier = chain.Verifier{Presented: a.presented, Roots: p.Roots, Now: p.now()}
+		if p.Cache != nil {
+			owner.verifier.Cache = p.Cache.paths
+		}
+	}
+	return &owner.verifier
 }
 
-// A notAllowedError is the refusal of the Authorizer, as against that of a proof.
-type notAllowedError struct{ error }
-
-func (a *authentication) checkAllowed(peer Peer) error {
-	if a.authorize == nil {
-		return nil
-	}
-	err := a.authorize(peer)
-	if err == nil {
-		return nil
-	}
-	if !errors.Is(err, ErrPeerNotAllowed) {
-		err = fmt.Errorf("%w: %w", ErrPeerNotAllowed, err)
-	}
-	// It may have wanted just the identity that was not proved.
-	for _, pr := range a.proofs {
-		if pr.err != nil && len(pr.ids) > 0 {
-			return notAllowedError{fmt.Errorf("%w; its certificate names %s, but does not prove that: %w", err, pr.ids[0].quoted(), pr.err)}
-		}
-	}
-	return notAllowedError{err}
+func (pr *proof) findsSamePaths(other *proof) bool {
+	hasSameClock := !pr.hasOwnClock && !other.hasOwnClock
+	return hasSameClock && pr.policy.Roots == other.policy.Roots && pr.policy.Cache == other.policy.Cache
 }

@@ -132,3 +132,49 @@ func (t *domainTable) listedIn(cert *x509.Certificate) (listed []string, err err
 	}
 	return listed, nil
 }
+
+// planProofs gives each of the leaf's identities to the one policy that may prove it. The proof
+// of the wanted domain comes first.
+func (a *authentication) planProofs() error {
+	p, leaf := a.policy, a.presented[0]
+	outer := proof{policy: p, ids: p.Identities(leaf)}
+	if p.domains == nil {
+		outer.required = a.wanted
+		a.proofs = []proof{outer}
+		return nil
+	}
+	outer.ids = slices.DeleteFunc(outer.ids, func(id Identity) bool { return isListed(p.domains, id.Domain) })
+	named, err := p.domains.listedIn(leaf)
+	if err != nil {
+		return err
+	}
+
+	outerIsRequired := a.wanted != "" && !isListed(p.domains, a.wanted)
+	if outerIsRequired {
+		a.proofs = append(a.proofs, outer)
+	} else if a.wanted != "" {
+		a.proofs = append(a.proofs, p.listedProof(leaf, a.wanted))
+	}
+	for _, domain := range named {
+		if domain != a.wanted {
+			a.proofs = append(a.proofs, p.listedProof(leaf, domain))
+		}
+	}
+	// With no other proof, the outer policy says why a leaf with no identity is refused.
+	outerHasWork := len(outer.ids) > 0 || len(a.proofs) == 0
+	if outerHasWork && !outerIsRequired {
+		a.proofs = append(a.proofs, outer)
+	}
+	a.proofs[0].required = a.wanted
+	return nil
+}
+
+// listedProof returns the proof that a listed domain's own policy is to make.
+func (p *Policy) listedProof(leaf *x509.Certificate, domain string) proof {
+	own := p.policyFor(domain)
+	pr := proof{policy: &own, listed: domain, hasOwnClock: p.domains.policies[domain].Now != nil}
+	if id, ok := own.nameRules().find(leaf, domain); ok {
+		pr.ids = []Identity{{domain, id.Source}}
+	}
+	return pr
+}

@@ -63,70 +63,42 @@ func (s *CRLSet) NextUpdate() time.Time {
 	return s.set.NextUpdate
 }
 
-// verifyUnrevoked returns a path that passes revocation, fit and CheckChain. Unless isFinal is set,
-// it asks neither CheckRevocation nor CheckChain, and lets an unknown certificate pass.
-func (p *Policy) verifyUnrevoked(verifier *chain.Verifier, fit func([]*x509.Certificate) error, isFinal bool) ([]*x509.Certificate, error) {
-	if p.CRLs == nil && p.CheckRevocation == nil {
-		return verifier.Verify(func(path []*x509.Certificate) error {
-			if err := fit(path); err != nil {
-				return err
-			}
-			return p.checkChain(path)
-		})
-	}
-
-	check := revocationCheck{policy: p, verifier: verifier, crls: new(crl.Set)}
-	if p.CRLs != nil {
-		if set := p.CRLs(); set != nil {
-			check.crls = &set.set
-		}
-	}
-	verify := func(allowUnknown bool) ([]*x509.Certificate, error) {
-		return verifier.Verify(func(path []*x509.Certificate) error {
-			unknown, err := check.byCRLs(path)
-			if err != nil {
-				return err
-			}
-			if err := fit(path); err != nil || !isFinal {
-				return err
-			}
-			if err := check.settle(path, unknown, allowUnknown); err != nil {
-				return err
-			}
-			return p.checkChain(path)
-		})
-	}
-	if !p.AllowUnknownRevocation || !check.mayRevokeSomePath() {
-		return verify(p.AllowUnknownRevocation)
-	}
-	// If one path is revoked, only one that is good throughout will do in its place.
-	path, err := verify(false)
-	if err == nil || !check.refusedUnknown || errors.Is(err, ErrRevoked) || errors.As(err, new(suspectError)) {
-		return path, err
-	}
-	return verify(true)
-}
-
-func (p *Policy) checkChain(path []*x509.Certificate) error {
-	if p.CheckChain != nil {
-		if err := p.CheckChain(path); err != nil {
-			return fmt.Errorf("%w: Policy.CheckChain refused it: %w", ErrUntrustedChain, err)
-		}
-	}
-	return nil
-}
-
-// A revocationCheck judges the paths of one chain.
+// A revocationCheck judges the paths of one chain, under one policy.
 type revocationCheck struct {
 	policy   *Policy
 	verifier *chain.Verifier
-	crls     *crl.Set
+	crls     *crl.Set // nil if revocation is off
 
 	anchors []*x509.Certificate // of the paths so far, which are therefore in Roots
 	answers []revocationAnswer  // so that CheckRevocation is asked each question once
 
 	refusedUnknown bool // a path has failed for a certificate that is unknown
 }
+
+// newRevocationCheck takes the policy's present CRLs.
+func newRevocationCheck(p *Policy, verifier *chain.Verifier) revocationCheck {
+	check := revocationCheck{policy: p, verifier: verifier}
+	if !p.checksRevocation() {
+		return check
+	}
+	check.crls = new(crl.Set)
+	if p.CRLs != nil {
+		if set := p.CRLs(); set != nil {
+			check.crls = &set.set
+		}
+	}
+	return check
+}
+
+func (p *Policy) checksRevocation() bool { return p.CRLs != nil || p.CheckRevocation != nil }
+
+// An unknownRule says what becomes of a certificate whose status stays unknown.
+type unknownRule uint8
+
+const (
+	unknownIsRefused unknownRule = iota
+	unknownIsAllowed
+)
 
 type revocationAnswer struct {
 	cert, issuer *x509.Certificate
@@ -144,13 +116,30 @@ type suspectError struct{ error }
 
 func (e suspectError) Unwrap() error { return e.error }
 
+// mayRevokeSomePath is false if nothing could revoke a certificate that the peer has presented.
 func (c *revocationCheck) mayRevokeSomePath() bool {
+	if !c.policy.checksRevocation() {
+		return false
+	}
 	return c.policy.CheckRevocation != nil || slices.ContainsFunc(c.verifier.Presented, c.crls.Mentions)
+}
+
+// failedOnlyAsUnknown reports a search in which a path has failed for an unknown status, and no
+// path is revoked. The error of a search is that of a revoked path, if there is one.
+func (c *revocationCheck) failedOnlyAsUnknown(err error) bool {
+	if err == nil || !c.refusedUnknown {
+		return false
+	}
+	_, isSuspect := errors.AsType[suspectError](err)
+	return !isSuspect && !errors.Is(err, ErrRevoked)
 }
 
 // byCRLs returns the error for a certificate that the CRLs revoke. Failing that, it returns those
 // that they leave unknown, from the leaf up.
 func (c *revocationCheck) byCRLs(path []*x509.Certificate) (unknown []unknownLink, err error) {
+	if !c.policy.checksRevocation() {
+		return nil, nil
+	}
 	// A path that ends at a certificate is tried before any that goes on from there.
 	if c.policy.CheckRevocation != nil {
 		c.anchors = append(c.anchors, path[len(path)-1])
@@ -187,9 +176,10 @@ func (c *revocationCheck) checkAboveAnchor(path []*x509.Certificate) error {
 	return nil
 }
 
-// settle decides about the certificates that the CRLs leave unknown. It goes from the root down, so
-// that nothing is fetched on the word of a revoked CA.
-func (c *revocationCheck) settle(path []*x509.Certificate, unknown []unknownLink, allowUnknown bool) error {
+// settle asks CheckRevocation about the certificates that the CRLs leave unknown, and applies the
+// rule to those that stay so. It goes from the root down, so that nothing is fetched on the word
+// of a revoked CA.
+func (c *revocationCheck) settle(path []*x509.Certificate, unknown []unknownLink, rule unknownRule) error {
 	var refusal, suspicion error // each for the certificate that is nearest to the leaf
 	for _, link := range slices.Backward(unknown) {
 		var answer error
@@ -204,7 +194,8 @@ func (c *revocationCheck) settle(path []*x509.Certificate, unknown []unknownLink
 			return fmt.Errorf("Policy.CheckRevocation refuses %s: %w", fault.Link(path, link.index), answer)
 		case link.status.IsSuspect():
 			suspicion = suspectError{link.status.Err(path, link.index)}
-		case allowUnknown:
+		case rule == unknownIsAllowed:
+			continue
 		case answer != nil:
 			refusal = fmt.Errorf("%w for %s: Policy.CheckRevocation: %w%s",
 				ErrRevocationUnknown, fault.Link(path, link.index), answer, fault.Hint(fault.OptionUnknown))
