@@ -52,11 +52,16 @@ func (v *Verifier) IssuerInRoots(anchor *x509.Certificate) *x509.Certificate {
 // RootsHaveIssuerOf reports whether Roots has a certificate with the name of an anchor's issuer.
 // [Verifier.IssuerInRoots] may still find none: that one may have expired, or have signed with SHA-1.
 func (v *Verifier) RootsHaveIssuerOf(anchor *x509.Certificate) bool {
-	if v.Roots == nil || isSelfIssued(anchor) {
+	return !isSelfIssued(anchor) && hasSubject(v.Roots, anchor.RawIssuer)
+}
+
+// hasSubject is false for a nil pool.
+func hasSubject(pool *x509.CertPool, name []byte) bool {
+	if pool == nil {
 		return false
 	}
-	subjects := v.Roots.Subjects() //nolint:staticcheck // it lacks only the system's roots, and only on some systems
-	return slices.ContainsFunc(subjects, func(subject []byte) bool { return bytes.Equal(subject, anchor.RawIssuer) })
+	subjects := pool.Subjects() //nolint:staticcheck // it lacks only the system's roots, and only on some systems
+	return slices.ContainsFunc(subjects, func(subject []byte) bool { return bytes.Equal(subject, name) })
 }
 
 // End returns when the first certificate of a path expires.

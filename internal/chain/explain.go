@@ -21,6 +21,9 @@ func explain(err error, presented []*x509.Certificate, roots *x509.CertPool, now
 			kind = fault.ErrNameConstraint
 		case x509.Expired:
 			cause = "; " + outOfDate(invalid.Cert, presented, now)
+			if isSelfIssued(presented[0]) {
+				cause += "; it is self-signed, so you may pin it with Policy.WithPins, for which dates do not count"
+			}
 		}
 	}
 	if unknown, ok := errors.AsType[x509.UnknownAuthorityError](err); ok && unknown.Cert != nil {
@@ -69,23 +72,32 @@ func noIssuer(err x509.UnknownAuthorityError, presented []*x509.Certificate, roo
 	top := err.Cert
 	at := max(0, slices.IndexFunc(presented, top.Equal))
 	name, issuer := fault.Link(presented, at), fault.Name(top.Issuer)
+	hasHint := err.Error() != x509.UnknownAuthorityError{}.Error() // about a candidate for the issuer
+	if why := unsupportedAlgorithm(top, name, presented); why != "" {
+		return why
+	}
 	switch {
+	case isSelfIssued(top) && at == 0 && (top.IsCA || top.Version < 3):
+		return fmt.Sprintf("the peer's certificate is self-signed, by %s, and in Policy.Roots it could vouch for any domain: "+
+			"pin it with Policy.WithPins, or make it the Roots of its own domain alone with Policy.WithDomains", issuer)
+	case isSelfIssued(top) && at == 0:
+		return fmt.Sprintf("the peer's certificate is self-signed, by %s: pin it with Policy.WithPins, or have a CA issue one", issuer)
 	case roots.Equal(x509.NewCertPool()):
 		return fmt.Sprintf("Policy.Roots is an empty pool, so nobody is trusted: load the root of %s into it, "+
 			"and check what AppendCertsFromPEM returns", issuer)
-	case isSelfIssued(top) && at == 0 && (top.IsCA || top.Version < 3):
-		return fmt.Sprintf("the peer's certificate is self-signed, by %s, and in Policy.Roots it could vouch for any domain: "+
-			"have it reissued with CA:FALSE and pin it there, or have a CA issue one", issuer)
-	case isSelfIssued(top) && at == 0:
-		return fmt.Sprintf("the peer's certificate is self-signed, by %s: pin it in Policy.Roots, or have a CA issue one", issuer)
 	case isSelfIssued(top):
 		return fmt.Sprintf("the chain ends at the root %s, which is not in Policy.Roots: add it if you trust it", issuer)
 	case slices.Contains([]x509.SignatureAlgorithm{x509.SHA1WithRSA, x509.ECDSAWithSHA1, x509.DSAWithSHA1, x509.MD5WithRSA}, top.SignatureAlgorithm):
 		return fmt.Sprintf("%s is signed with %v, and Go trusts neither SHA-1 nor MD5: have %s reissue it with SHA-256",
 			name, top.SignatureAlgorithm, issuer)
-	case err.Error() != x509.UnknownAuthorityError{}.Error(): // it has a hint about a candidate
+	case hasHint:
 		return fmt.Sprintf("a certificate named %s is at hand, but did not or may not sign %s: "+
 			"if that CA has a new key, use its new certificate", issuer, name)
+	case hasSubject(roots, top.RawIssuer):
+		// crypto/x509 passes over a CA whose key it cannot read, and leaves no hint. A pool does not
+		// show its certificates, so only the signature tells what kind of key that is.
+		return fmt.Sprintf("%s is in Policy.Roots, but has signed with %s, by a kind of key that Go cannot use: %s",
+			issuer, signatureName(top), cureForCAKey)
 	case at > 0:
 		return fmt.Sprintf("the issuer of %s is %s, which is not in Policy.Roots: add it if you trust it; "+
 			"if it is no root, the peer must send it", name, issuer)

@@ -32,8 +32,9 @@ func TestUnknownAuthorityNamesItsCause(t *testing.T) {
 		{"a root that is not in Roots", root.Pool(), below(other).Chain(), `"Other Root", which is not in Policy.Roots`},
 		{"and is sent", root.Pool(), append(below(other).Chain(), other.Certificate), `ends at the root "Other Root"`},
 		{"a self-signed peer", root.Pool(), testpki.SelfSigned(testpki.Spec{Names: of("CN:pbx")}).Chain(), `self-signed, by "pbx": pin it`},
-		{"a self-signed peer that is a CA", root.Pool(), of(other.Certificate), "reissued with CA:FALSE and pin it"},
-		{"or of version 1", root.Pool(), of(&version1), "reissued with CA:FALSE and pin it"},
+		{"a self-signed peer that is a CA", root.Pool(), of(other.Certificate), "pin it with Policy.WithPins, or make it the Roots of its own domain alone with Policy.WithDomains"},
+		{"or of version 1", root.Pool(), of(&version1), "alone with Policy.WithDomains"},
+		{"or under an empty pool, which it must not go in", x509.NewCertPool(), of(other.Certificate), "alone with Policy.WithDomains"},
 		{"an issuer with no CN", root.Pool(), testpki.SelfSigned(testpki.Spec{}).Chain(), `by "siptrust test"`},
 		{"an empty pool", x509.NewCertPool(), below(root).Chain(), `an empty pool, so nobody is trusted: load the root of "Test Root"`},
 		{"the system's roots", nil, below(root).Chain(), "Policy.Roots is nil"},
@@ -72,4 +73,43 @@ func TestErrorSaysWhichCertificateIsOutOfDate(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestRefusalNamesAnAlgorithmThatGoLacks(t *testing.T) {
+	pssCA := func(issue func(testpki.Spec) *testpki.Cert) (ca *testpki.Cert, leaf *x509.Certificate) {
+		ca = issue(testpki.Spec{Names: of("CN:PSS CA"), CA: true, Key: testpki.RSAKey()})
+		spec := testpki.Spec{Edit: func(c *x509.Certificate) { c.SignatureAlgorithm = x509.SHA256WithRSAPSS }}
+		return ca.WithPSSKey(), ca.Issue(spec).Certificate
+	}
+	pssRoot, belowRoot := pssCA(testpki.SelfSigned)
+	intermediate, belowIntermediate := pssCA(root.Issue)
+	otherSalt := *belowRoot
+	otherSalt.SignatureAlgorithm = x509.UnknownSignatureAlgorithm // as Go parses PSS with OpenSSL's longest salt
+
+	for _, tt := range []struct {
+		name  string
+		roots *x509.CertPool
+		chain []*x509.Certificate
+		says  string
+	}{
+		{"a root in Roots", pssRoot.Pool(), of(belowRoot), `"PSS CA" is in Policy.Roots, but has signed with RSA-PSS`},
+		{"a root that is sent too", pssRoot.Pool(), of(belowRoot, pssRoot.Certificate), `the CA "PSS CA" has a key of the kind RSA-PSS`},
+		{"an intermediate", root.Pool(), of(belowIntermediate, intermediate.Certificate), `the CA "PSS CA" has a key of the kind RSA-PSS`},
+		{"a signature", root.Pool(), of(&otherSalt), "the leaf is signed with RSA-PSS, in a form that Go cannot check"},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			_, err := siptrust.Policy{Roots: tt.roots}.AuthenticateClient(tls.ConnectionState{PeerCertificates: tt.chain})
+			verdict.Require(t, err, siptrust.ErrUntrustedChain, tt.says)
+			require.NotContains(t, err.Error(), "add it")
+		})
+	}
+}
+
+func TestExpiredSelfSignedPeerIsToldOfPins(t *testing.T) {
+	later := func() time.Time { return time.Now().Add(48 * time.Hour) }
+	policy := siptrust.Policy{Roots: root.Pool(), Now: later}
+	_, err := policy.AuthenticateClient(testpki.SelfSigned(testpki.Spec{}).State())
+	verdict.Require(t, err, siptrust.ErrUntrustedChain, "the leaf expired", "Policy.WithPins")
+	_, err = policy.AuthenticateClient(root.Leaf().State())
+	require.NotContains(t, err.Error(), "WithPins")
 }

@@ -210,3 +210,13 @@ func Constrained(rules string) Spec {
 		}
 	}}
 }
+
+// WithPSSKey returns a copy of c, whose RSA key is marked as one for RSA-PSS alone. Go cannot write
+// such a certificate, so the copy's own signature is spoilt.
+func (c *Cert) WithPSSKey() *Cert {
+	// Each is an OID and its parameters. They have one length, so no length around them changes.
+	const rsaEncryption = "\x2a\x86\x48\x86\xf7\x0d\x01\x01\x01\x05\x00"
+	const rsassaPSS = "\x2a\x86\x48\x86\xf7\x0d\x01\x01\x0a\x30\x00"
+	der := strings.Replace(string(c.Raw), rsaEncryption, rsassaPSS, 1)
+	return &Cert{Must(x509.ParseCertificate([]byte(der))), c.Key, c.Issuer}
+}
