@@ -26,12 +26,13 @@ linters:
             - github.com/siptrust/siptrust/internal/crl
             - github.com/siptrust/siptrust/internal/fault
             - github.com/siptrust/siptrust/internal/locate
+            - github.com/siptrust/siptrust/internal/pin
             - github.com/siptrust/siptrust/internal/sdp
             - github.com/siptrust/siptrust/internal/session
             - github.com/siptrust/siptrust/internal/syntax
         machinery:
           list-mode: strict
-          files: ["**/internal/chain/*.go", "**/internal/locate/*.go", "**/internal/sdp/*.go", "**/internal/session/*.go", "!$test"]
+          files: ["**/internal/chain/*.go", "**/internal/locate/*.go", "**/internal/pin/*.go", "**/internal/sdp/*.go", "**/internal/session/*.go", "!$test"]
           allow:
             - $gostd
             - github.com/siptrust/siptrust/internal/cache

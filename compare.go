@@ -51,7 +51,8 @@ func Match(cert *x509.Certificate, aus string) (Identity, error) {
 // Match returns the identity in cert that is the domain of aus, or a
 // [*MismatchError] that says why none is. It does not verify the certificate.
 //
-// A domain of [Policy.WithDomains] is matched by its own policy's options.
+// A domain of [Policy.WithDomains] is matched by its own policy's options. A domain of
+// [Policy.WithPins] is matched by its pins alone, and a refusal is then [ErrUntrustedChain].
 func (p Policy) Match(cert *x509.Certificate, aus string) (Identity, error) {
 	if p.domains == nil {
 		return p.nameRules().match(cert, aus)
@@ -59,6 +60,9 @@ func (p Policy) Match(cert *x509.Certificate, aus string) (Identity, error) {
 	domain, err := Domain(aus)
 	if err != nil || !isListed(p.domains, domain) {
 		return p.nameRules().match(cert, aus)
+	}
+	if p.domains.listings[domain].isPinned() {
+		return p.domains.matchPinned(cert, domain)
 	}
 	id, err := p.policyFor(domain).nameRules().match(cert, domain)
 	if err != nil {

@@ -30,7 +30,8 @@
 // [Policy.AuthenticateServer] say who the [Peer] is. The URI that a client set
 // out to reach is called its AUS; [Domain] lists the forms that it may take.
 //
-// To trust another CA for each peer, use [Policy.WithDomains]. To check revocation
+// To trust another CA for each peer, use [Policy.WithDomains]. To trust a box by its
+// self-signed certificate, use [Policy.WithPins]. To check revocation
 // by files, set [Policy.CRLs] from [ParseCRLs]. To fetch the CRLs that certificates
 // name, use package [github.com/siptrust/siptrust/crlfetch].
 //

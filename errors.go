@@ -43,7 +43,7 @@ func (pr *proof) explain(err error) error {
 			"add a CA to its Roots only if that CA may vouch for the domain", err, fault.Quote(pr.listed))
 	case ok && pr.policy.domains != nil && pr.policy.Roots.Equal(x509.NewCertPool()):
 		// Here an empty pool is no mistake. To load a root into it would trust that CA for every domain.
-		return fmt.Errorf("%w: %w; Policy.Roots is empty, so only the domains of WithDomains are trusted%s",
+		return fmt.Errorf("%w: %w; Policy.Roots is empty, so only the domains of WithDomains are trusted, and those of WithPins%s",
 			ErrUntrustedChain, fault.Clipped(unknown), whyUnlisted(pr.ids))
 	}
 	return err
@@ -65,12 +65,40 @@ func whyUnlisted(ids []Identity) string {
 // A notAllowedError is the refusal of the Authorizer, as against that of a proof.
 type notAllowedError struct{ error }
 
-// explainNotAllowed adds a proof that has failed. The Authorizer may have wanted just that identity.
+// explainNotAllowed adds a name that was not proved. The Authorizer may have wanted just that one.
 func (a *authentication) explainNotAllowed(err error) error {
 	for _, pr := range a.proofs {
 		if !pr.holds() && len(pr.ids) > 0 {
 			return fmt.Errorf("%w; its certificate names %s, but does not prove that: %w", err, pr.ids[0].quoted(), pr.err)
 		}
 	}
+	if mismatch := a.namedPinMismatch(); mismatch != nil {
+		return fmt.Errorf("%w; its certificate names a domain that it does not prove: %w", err, mismatch)
+	}
 	return err
+}
+
+// explainNoProof returns the error for a client that has matched no pin, and whose proofs have all failed.
+func (a *authentication) explainNoProof() error {
+	if mismatch := a.namedPinMismatch(); mismatch != nil {
+		return mismatch
+	}
+	err := a.proofs[0].err
+	if !a.policy.hasPins() {
+		return err
+	}
+	// A client does not say which domain it means to be. It may be a pinned one with a new certificate.
+	return fmt.Errorf("%w; the leaf matches no pin either: %s", err, describePins(a.presented[0]))
+}
+
+// namedPinMismatch returns the error for a pinned domain that the leaf names in vain, or nil.
+func (a *authentication) namedPinMismatch() error {
+	if !a.policy.hasPins() {
+		return nil
+	}
+	leaf := a.presented[0]
+	if domain := a.policy.domains.unmatchedIn(leaf, a.pinned); domain != "" {
+		return pinMismatch(leaf, domain)
+	}
+	return nil
 }

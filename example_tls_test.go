@@ -1,6 +1,7 @@
 package siptrust_test
 
 import (
+	"crypto/sha256"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -219,4 +220,21 @@ func ExamplePolicy_CertificateSelector() {
 	}
 	fmt.Println(policy.Identities(cert.Leaf))
 	// Output: [b.example (URI)]
+}
+
+// A PBX whose certificate is for the wrong name, and from no CA that we trust.
+func ExamplePolicy_WithPins() {
+	box := siptrusttest.NewCA("The box itself").Issue("CN:localhost")
+	fingerprint := fmt.Sprintf("%X", sha256.Sum256(box.Leaf.Raw)) // or: openssl x509 -noout -fingerprint -sha256
+
+	policy, err := siptrust.Policy{}.WithPins(map[string][]string{"pbx.example": {fingerprint}})
+	if err != nil {
+		log.Fatal(err)
+	}
+	peer, err := policy.AuthenticateServer(siptrusttest.State(box), "sips:pbx.example")
+	fmt.Println(peer.Identities, err)
+	fmt.Println(peer.Is("localhost"))
+	// Output:
+	// [pbx.example (pin)] <nil>
+	// false
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/siptrust/siptrust/internal/syntax"
 )
 
-// A Source is the field of a certificate that an [Identity] came from.
+// A Source is what an [Identity] came from: a field of the certificate, or a pin.
 type Source uint8
 
 // The sources of an identity. The zero Source is none of them.
@@ -22,9 +22,10 @@ const (
 	SourceDNS                          // a dNSName in the subjectAltName
 	SourceCommonName                   // the subject's CN
 	SourceIP                           // an iPAddress in the subjectAltName; see Policy.AllowIPAddresses
+	SourcePin                          // no field: the certificate matches a pin of Policy.WithPins
 )
 
-// String returns "URI", "DNS", "CN" or "IP".
+// String returns "URI", "DNS", "CN", "IP" or "pin".
 func (s Source) String() string {
 	switch s {
 	case SourceURI:
@@ -35,6 +36,8 @@ func (s Source) String() string {
 		return "CN"
 	case SourceIP:
 		return "IP"
+	case SourcePin:
+		return "pin"
 	}
 	return fmt.Sprintf("Source(%d)", uint8(s))
 }

@@ -21,7 +21,8 @@ var (
 	ErrHandshakeIncomplete = errors.New("siptrust: TLS handshake is not complete")
 
 	// ErrUntrustedChain reports a chain that does not lead to a root in
-	// [Policy.Roots], or that revocation or [Policy.CheckChain] refused.
+	// [Policy.Roots], or that revocation or [Policy.CheckChain] refused. It also
+	// reports a leaf that matches no pin of a pinned domain.
 	// [errors.As] finds the cause, such as an [x509.UnknownAuthorityError].
 	ErrUntrustedChain = fault.ErrUntrustedChain
 
@@ -40,11 +41,13 @@ var ErrPeerNotAllowed = errors.New("siptrust: peer is not allowed")
 // nobody.
 type Peer struct {
 	// Identities are the SIP domains that it has proved. That is all of its certificate's, unless
-	// [Policy.WithDomains] gives some of them a policy which refuses it.
+	// [Policy.WithDomains] gives some of them a policy which refuses it. The domains of
+	// [Policy.WithPins] that it is pinned for come first.
 	Identities []Identity
 
 	// Chain is the verified chain, from leaf to root. Do not modify it. If several policies have
-	// proved identities, it is the chain that expires first.
+	// proved identities, it is the chain that expires first. If only pins have, it is the leaf
+	// alone, whose names and dates are unproved.
 	Chain []*x509.Certificate
 
 	wildcards bool

@@ -3,9 +3,13 @@ package siptrust
 // This file is the accept path. Every hook and every Authenticate method comes to
 // authentication.run, which makes these checks in this order.
 //
-// First, the chain must be within the size limits. Then each of the leaf's identities is given to
-// the one policy that may prove it. Each policy's verdict is a proof. Checks 1 to 7 are made for
-// one proof after another.
+// First, the chain must be within the size limits.
+//
+// Next, the leaf is held against the pins of Policy.WithPins. A pinned domain needs that, and none
+// of checks 1 to 7. A server is refused here if we want a pinned domain, and no pin of it matches.
+//
+// Then each other identity of the leaf is given to the one policy that may prove it. Each policy's
+// verdict is a proof. Checks 1 to 7 are made for one proof after another.
 //
 // The offline stage uses only what is in hand:
 //
@@ -16,7 +20,7 @@ package siptrust
 //  5. No revocation status is unknown, unless the policy allows that.
 //  6. Policy.CheckChain accepts the path.
 //  7. The proof has an identity. For a server, that must be the domain which we want.
-//  8. For a client in a handshake, the Authorizer accepts the Peer of the proofs that hold.
+//  8. For a client in a handshake, the Authorizer accepts the Peer of the pins and the proofs that hold.
 //
 // One path must pass all of checks 2 to 6. If it fails, the next path is tried.
 //
@@ -30,7 +34,7 @@ package siptrust
 // Last, the Authorizer is asked again if the online stage has changed the Peer.
 //
 // A server is refused as soon as the proof of the wanted domain fails. Any other proof that fails
-// only keeps its identities out of the Peer. A peer with no proof left is refused.
+// only keeps its identities out of the Peer. A peer with no pin and no proof left is refused.
 
 import (
 	"crypto/x509"
@@ -50,7 +54,8 @@ type authentication struct {
 	wanted    string     // the domain that a server must prove; empty for a client
 	authorize Authorizer // may be nil
 
-	proofs []proof // never empty once they are planned; if all fail, the first one's error is reported
+	pinned []Identity // what the pins prove
+	proofs []proof    // empty only if a pin has matched
 }
 
 // A proof is one policy's verdict on the identities that it may prove.
@@ -87,6 +92,9 @@ func (a *authentication) run() (Peer, error) {
 	if err := chain.CheckPresented(a.presented); err != nil {
 		return Peer{}, err
 	}
+	if err := a.matchPins(); err != nil {
+		return Peer{}, err
+	}
 	if err := a.planProofs(); err != nil {
 		return Peer{}, err
 	}
@@ -95,6 +103,20 @@ func (a *authentication) run() (Peer, error) {
 		return Peer{}, err
 	}
 	return a.onlineStage(peer)
+}
+
+// matchPins finds the domains that the leaf is pinned for.
+func (a *authentication) matchPins() error {
+	table, leaf := a.policy.domains, a.presented[0]
+	if table == nil {
+		return nil
+	}
+	a.pinned = table.pins.identitiesOf(leaf)
+	wantsPinned := table.listings[a.wanted].isPinned()
+	if wantsPinned && !slices.Contains(a.pinned, Identity{a.wanted, SourcePin}) {
+		return pinMismatch(leaf, a.wanted)
+	}
+	return nil
 }
 
 // offlineStage is checks 1 to 8.
@@ -276,7 +298,7 @@ func (a *authentication) askAuthorizer(peer Peer) error {
 	return notAllowedError{a.explainNotAllowed(err)}
 }
 
-// peer returns the Peer of the proofs that hold, or the first proof's error if none does.
+// peer returns the Peer of the pins, and of the proofs that hold.
 func (a *authentication) peer() (Peer, error) {
 	peer := Peer{wildcards: a.policy.AllowWildcards, domains: a.policy.domains}
 	for i := range a.proofs {
@@ -293,11 +315,18 @@ func (a *authentication) peer() (Peer, error) {
 			peer.Chain = pr.path
 		}
 	}
-	if peer.Chain == nil {
-		return Peer{}, a.proofs[0].err
-	}
 	if len(a.proofs) > 1 {
 		sortAsInCertificate(peer.Identities, a.presented[0])
+	}
+
+	if len(a.pinned) > 0 {
+		peer.Identities = slices.Concat(a.pinned, peer.Identities)
+		if peer.Chain == nil {
+			peer.Chain = []*x509.Certificate{a.presented[0]} // nothing vouches for the rest
+		}
+	}
+	if peer.Chain == nil {
+		return Peer{}, a.explainNoProof()
 	}
 	return peer, nil
 }

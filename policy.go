@@ -14,9 +14,9 @@ import (
 // web's serverAuth and clientAuth usages for SIP. A Policy is a plain value: copy
 // it freely, and use it from any number of goroutines.
 type Policy struct {
-	// Roots are the trusted authorities; nil means the system's. Add a peer's
-	// self-signed certificate to pin it, but see that it says CA:FALSE: the key of
-	// a CA, or of a version 1 certificate, can vouch for any domain.
+	// Roots are the trusted authorities; nil means the system's. Each can vouch for any
+	// domain. To trust a CA for one domain, use [Policy.WithDomains]. To trust a peer's
+	// self-signed certificate, use [Policy.WithPins].
 	//
 	// Use CheckChain in place of [x509.CertPool.AddCertWithConstraint], whose
 	// callback sees no SIP URIs and is not asked about a cached chain.
@@ -28,6 +28,9 @@ type Policy struct {
 	// CRLs, if set, turns on revocation. It is asked at each authentication for the current
 	// lists, so the Load method of an [sync/atomic.Pointer] fits. Each certificate below the root
 	// must be shown to be good, or the error is [ErrRevoked] or [ErrRevocationUnknown].
+	//
+	// A leaf with the extension noRevAvail (RFC 9608) may stay unknown, if it is no CA and names
+	// neither a CRL nor an OCSP responder. A CRL or CheckRevocation can still revoke it.
 	CRLs func() *CRLSet
 
 	// CheckRevocation, if set, also turns on revocation. It is asked about each certificate that
@@ -92,7 +95,9 @@ type Policy struct {
 	// A certificate that such a CRL lists is still refused, unless a verified CRL clears it.
 	AllowUnknownRevocation bool
 
-	domains *domainTable // from WithDomains; nil if none is listed
+	domains *domainTable // from WithDomains and WithPins; nil if none is listed
+
+	inheritsRevocation bool // it is a listed policy, and has CRLs and CheckRevocation from the outer one
 }
 
 func (p Policy) nameRules() nameRules {

@@ -95,9 +95,18 @@ func TestAcceptPathAgreesWithEachPolicyAlone(t *testing.T) {
 			alone[domain] = outer
 			if rng.IntN(3) > 0 {
 				own := peer.randomPolicy(rng, pools)
-				p, alone[domain] = withDomains(p, policies{domain: own}), own
+				p = withDomains(p, policies{domain: own})
+				if own.CRLs == nil && own.CheckRevocation == nil {
+					own.CRLs, own.CheckRevocation, own.AllowUnknownRevocation = outer.CRLs, outer.CheckRevocation, true
+				}
+				alone[domain] = own
 			}
 		}
+
+		// A pin for another domain, or of another leaf, changes none of those verdicts.
+		pinned := pick(rng, peer.certs[0], root)
+		p = withPins(p, pins{"box.example": of(fingerprintOf(pinned))})
+		require.Equal(t, pinned != root, p.VerifyServer("box.example")(peer.state) == nil, "round %d", round)
 
 		for _, domain := range domains {
 			asServer := alone[domain].VerifyServer(domain)(peer.state)

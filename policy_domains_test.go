@@ -312,18 +312,15 @@ func TestRefusalIsThatOfTheDomainsOwnPolicy(t *testing.T) {
 	})
 }
 
-func TestListedPolicyTakesNoOptionFromTheOuterOne(t *testing.T) {
+func TestListedPolicyTakesNoOtherOptionFromTheOuterOne(t *testing.T) {
 	plain := partnerCA.Leaf("DNS:" + partner)
 	webServer := partnerCA.Issue(testpki.Spec{Names: of("DNS:" + partner), Usage: serverAuth})
-	revokesAll := func(_, _ *x509.Certificate, _ time.Time) error { return siptrust.ErrRevoked }
 	for _, tt := range []struct {
 		name       string
 		outer, own siptrust.Policy
 		cert       *testpki.Cert
 		want       error
 	}{
-		{"CRLs", siptrust.Policy{CRLs: crls(partnerCA.CRL(plain))}, siptrust.Policy{}, plain, nil},
-		{"CheckRevocation", siptrust.Policy{CheckRevocation: revokesAll}, siptrust.Policy{}, plain, nil},
 		{"CheckChain", siptrust.Policy{CheckChain: refusing(errors.New("no"))}, siptrust.Policy{}, plain, nil},
 		{"RequireSIPUsage", siptrust.Policy{RequireSIPUsage: true}, siptrust.Policy{}, plain, nil},
 		{"RejectCommonName", siptrust.Policy{RejectCommonName: true}, siptrust.Policy{}, partnerCA.Leaf("CN:" + partner), nil},

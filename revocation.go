@@ -45,7 +45,8 @@ type CRLSet struct{ set crl.Set }
 // and 2 are read. Signatures are checked when a chain first needs them.
 //
 // A file with no CRL or a damaged one is [ErrConfig], and the error gives the
-// file's place among the arguments. Fetching CRLs is left to the caller.
+// file's place among the arguments. To fetch the CRLs that certificates name, use
+// package [github.com/siptrust/siptrust/crlfetch].
 func ParseCRLs(files ...[]byte) (*CRLSet, error) {
 	set, err := crl.Parse(files)
 	if err != nil {
@@ -134,6 +135,10 @@ func (c *revocationCheck) failedOnlyAsUnknown(err error) bool {
 	return !isSuspect && !errors.Is(err, ErrRevoked)
 }
 
+// heedsUnverifiedListings says whether a listing counts in a CRL that has the issuer's name, but not
+// its signature. Inherited CRLs were not chosen for this CA, so one may be another CA's of that name.
+func (c *revocationCheck) heedsUnverifiedListings() bool { return !c.policy.inheritsRevocation }
+
 // byCRLs returns the error for a certificate that the CRLs revoke. Failing that, it returns those
 // that they leave unknown, from the leaf up.
 func (c *revocationCheck) byCRLs(path []*x509.Certificate) (unknown []unknownLink, err error) {
@@ -161,7 +166,8 @@ func (c *revocationCheck) checkAboveAnchor(path []*x509.Certificate) error {
 	for !c.crls.IsEmpty() && len(path) < fault.MaxChainLength {
 		last := len(path) - 1
 		issuer := c.verifier.IssuerInRoots(path[last])
-		if issuer == nil && c.crls.Mentions(path[last]) && c.verifier.RootsHaveIssuerOf(path[last]) {
+		hasUnverifiedListing := issuer == nil && c.crls.Mentions(path[last]) && c.verifier.RootsHaveIssuerOf(path[last])
+		if hasUnverifiedListing && c.heedsUnverifiedListings() {
 			return suspectError{fmt.Errorf("%w for %s: a CRL in its issuer's name lists it, but that issuer in Policy.Roots "+
 				"cannot be verified above it; take it out of Policy.Roots", ErrRevocationUnknown, fault.Link(path, last))}
 		}
@@ -192,9 +198,11 @@ func (c *revocationCheck) settle(path []*x509.Certificate, unknown []unknownLink
 		switch {
 		case errors.Is(answer, ErrRevoked):
 			return fmt.Errorf("Policy.CheckRevocation refuses %s: %w", fault.Link(path, link.index), answer)
-		case link.status.IsSuspect():
+		case link.status.IsSuspect() && c.heedsUnverifiedListings():
 			suspicion = suspectError{link.status.Err(path, link.index)}
 		case rule == unknownIsAllowed:
+			continue
+		case link.index == 0 && crl.NeedsNone(path[0]):
 			continue
 		case answer != nil:
 			refusal = fmt.Errorf("%w for %s: Policy.CheckRevocation: %w%s",

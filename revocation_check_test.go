@@ -221,7 +221,7 @@ func TestCheckRevocationOfOnePolicyCausesNoQuestionToAnother(t *testing.T) {
 	chainChecks := 0
 	p := withDomains(trusting(siptrust.Policy{CheckRevocation: ofOuter.check}), policies{
 		"192.0.2.1": trusting(siptrust.Policy{CheckRevocation: ofAddress.check}), // which takes no address for an identity
-		partner: trusting(siptrust.Policy{CheckChain: func([]*x509.Certificate) error {
+		partner: trusting(siptrust.Policy{CRLs: crls(), AllowUnknownRevocation: true, CheckChain: func([]*x509.Certificate) error {
 			chainChecks++
 			return nil
 		}}),
@@ -236,13 +236,14 @@ func TestRevokedIdentityLeavesThePeer(t *testing.T) {
 	state := root.Leaf("CN:leaf", "DNS:"+partner, "DNS:"+neighbour).State()
 	r := responder{answers: map[string]error{"leaf by Test Root": siptrust.ErrRevoked}}
 	revoking, plain := trusting(siptrust.Policy{CheckRevocation: r.check}), trusting(siptrust.Policy{})
+	optingOut := trusting(siptrust.Policy{CRLs: crls(), AllowUnknownRevocation: true})
 	for _, tt := range []struct {
 		name          string
 		policy        siptrust.Policy
 		revoked, left string
 	}{
 		{"a listed one", withDomains(plain, policies{partner: revoking}), partner, neighbour},
-		{"an unlisted one", withDomains(revoking, policies{partner: plain}), neighbour, partner},
+		{"an unlisted one", withDomains(revoking, policies{partner: optingOut}), neighbour, partner},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			require.ErrorIs(t, tt.policy.VerifyServer(tt.revoked)(state), siptrust.ErrRevoked)

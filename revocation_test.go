@@ -74,7 +74,7 @@ func TestRevocationReachesCachedAndResumedPeers(t *testing.T) {
 	})
 }
 
-func TestPinnedLeafNeedsNoCRL(t *testing.T) {
+func TestLeafInRootsNeedsNoCRL(t *testing.T) {
 	pinned := testpki.SelfSigned(testpki.Spec{Names: of("URI:sip:a.example")})
 	require.NoError(t, errorOf(siptrust.Policy{Roots: pinned.Pool(), CRLs: crls()}.AuthenticateClient(pinned.State())))
 }

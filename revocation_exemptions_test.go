@@ -1,0 +1,102 @@
+package siptrust_test
+
+import (
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/asn1"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/require"
+
+	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
+	"github.com/siptrust/siptrust/internal/testbed/verdict"
+)
+
+func answering(err error) func(_, _ *x509.Certificate, _ time.Time) error {
+	return func(_, _ *x509.Certificate, _ time.Time) error { return err }
+}
+
+func TestListedDomainKeepsTheOuterRevocation(t *testing.T) {
+	leaf := partnerCA.Leaf("DNS:" + partner)
+	namesake := testpki.NewRoot("Partner CA")
+	listing := siptrust.Policy{CRLs: crls(partnerCA.CRL(leaf))}
+	for _, tt := range []struct {
+		name       string
+		outer, own siptrust.Policy
+		want       error
+	}{
+		{"a CRL lists it", listing, siptrust.Policy{AllowWildcards: true}, siptrust.ErrRevoked},
+		{"CheckRevocation revokes it", siptrust.Policy{CheckRevocation: answering(siptrust.ErrRevoked)}, siptrust.Policy{}, siptrust.ErrRevoked},
+		{"its CA has no CRL", siptrust.Policy{CRLs: crls(root.CRL())}, siptrust.Policy{}, nil},
+		{"CheckRevocation does not know", siptrust.Policy{CheckRevocation: answering(errNoAnswer)}, siptrust.Policy{}, nil},
+		{"another CA of that name lists it", siptrust.Policy{CRLs: crls(namesake.CRL(leaf))}, siptrust.Policy{}, nil},
+		{"which counts among its own CRLs", listing, siptrust.Policy{CRLs: crls(namesake.CRL(leaf)), AllowUnknownRevocation: true}, siptrust.ErrRevocationUnknown},
+		{"it opts out", listing, siptrust.Policy{CRLs: func() *siptrust.CRLSet { return nil }, AllowUnknownRevocation: true}, nil},
+		{"it has a CheckRevocation of its own", listing, siptrust.Policy{CheckRevocation: answering(nil)}, nil},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			p := withDomains(trusting(tt.outer), policies{partner: trustingPartner(tt.own)})
+			for _, err := range inBothRoles(p, leaf.State(), partner) {
+				verdict.Require(t, err, tt.want)
+			}
+		})
+	}
+
+	t.Run("the outer CRLs are taken at each use", func(t *testing.T) {
+		p := withDomains(trusting(siptrust.Policy{}), policies{partner: trustingPartner(siptrust.Policy{})})
+		p.CRLs = listing.CRLs
+		require.ErrorIs(t, p.VerifyServer(partner)(leaf.State()), siptrust.ErrRevoked)
+	})
+	t.Run("another CA's listing of a CA in Roots counts for nothing", func(t *testing.T) {
+		ca := partnerCA.Issue(testpki.Spec{Names: of("CN:CA"), CA: true})
+		roots := ca.Pool()
+		roots.AddCert(namesake.Certificate)
+		outer := siptrust.Policy{Roots: roots, CRLs: crls(namesake.CRL(ca)), AllowUnknownRevocation: true}
+		state := ca.Leaf("DNS:" + partner).State()
+		require.ErrorIs(t, outer.VerifyServer(partner)(state), siptrust.ErrRevocationUnknown, "or the test shows nothing")
+		require.NoError(t, withDomains(outer, policies{partner: {Roots: roots}}).VerifyServer(partner)(state))
+	})
+}
+
+func TestLeafWithNoRevAvailNeedsNoCRL(t *testing.T) {
+	marked := func(edit func(*x509.Certificate)) testpki.Spec {
+		return testpki.Spec{Names: of("DNS:a.example"), Edit: func(c *x509.Certificate) {
+			c.ExtraExtensions = of(pkix.Extension{Id: asn1.ObjectIdentifier{2, 5, 29, 56}, Value: asn1.NullBytes})
+			if edit != nil {
+				edit(c)
+			}
+		}}
+	}
+	leaf, noCRL := root.Issue(marked(nil)), siptrust.Policy{CRLs: crls()}
+	markedCA := root.Issue(marked(func(c *x509.Certificate) {
+		c.IsCA, c.KeyUsage = true, x509.KeyUsageCertSign|x509.KeyUsageDigitalSignature
+	}))
+	for _, tt := range []struct {
+		name   string
+		policy siptrust.Policy
+		cert   *testpki.Cert
+		want   error
+	}{
+		{"there is no CRL", noCRL, leaf, nil},
+		{"CheckRevocation does not know", siptrust.Policy{CheckRevocation: answering(errNoAnswer)}, leaf, nil},
+		{"CheckRevocation revokes it", siptrust.Policy{CheckRevocation: answering(siptrust.ErrRevoked)}, leaf, siptrust.ErrRevoked},
+		{"a CRL lists it", siptrust.Policy{CRLs: crls(root.CRL(leaf))}, leaf, siptrust.ErrRevoked},
+		{"it lacks the extension", noCRL, root.Leaf("DNS:a.example"), siptrust.ErrRevocationUnknown},
+		{"it is a CA", noCRL, markedCA, siptrust.ErrRevocationUnknown},
+		{"its CA still needs a CRL", noCRL, root.Issue(testpki.Spec{CA: true}).Issue(marked(nil)), siptrust.ErrRevocationUnknown},
+		{"it names a CRL", noCRL, root.Issue(marked(func(c *x509.Certificate) { c.CRLDistributionPoints = of("http://ca.test/") })), siptrust.ErrRevocationUnknown},
+		{"it names a responder", noCRL, root.Issue(marked(func(c *x509.Certificate) { c.OCSPServer = of("http://ca.test/") })), siptrust.ErrRevocationUnknown},
+		{"it names a delta CRL", noCRL, root.Issue(marked(func(c *x509.Certificate) {
+			c.ExtraExtensions = append(c.ExtraExtensions, pkix.Extension{Id: asn1.ObjectIdentifier{2, 5, 29, 46}, Value: []byte{0x30, 0}})
+		})), siptrust.ErrRevocationUnknown},
+		{"the extension is malformed", noCRL, root.Issue(marked(func(c *x509.Certificate) { c.ExtraExtensions[0].Value = []byte{1, 1, 0} })), siptrust.ErrRevocationUnknown},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			for _, err := range inBothRoles(trusting(tt.policy), tt.cert.State(), "a.example") {
+				verdict.Require(t, err, tt.want)
+			}
+		})
+	}
+}
