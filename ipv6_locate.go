@@ -179,7 +179,7 @@ func (l Locator) query(ctx context.Context, uri string) (*locate.Query[Transport
 		})
 	}
 	if len(l.Transports) == 0 {
-		return nil, fmt.Errorf("%w for %s: it needs %v, which is not in Locator.Transports", ErrNoSIPServer, fault.Quote(u.Host.Text), transport)
+		return nil, fmt.Errorf("%w for %s: it needs %v, which is %w", ErrNoSIPServer, fault.Quote(u.Host.Text), transport, fault.ErrTransportNotListed)
 	}
 	if !fixed || !slices.Contains(l.Transports, transport) {
 		transport = l.defaultTransport()

@@ -39,21 +39,18 @@ func connect(opts options, address string) (visit, error) {
 	if err != nil {
 		return visit{}, fmt.Errorf("no TLS handshake with %s: %w", address, opts.withDNSServer(err))
 	}
-	v, err := handshake(opts, raw, address, nil)
-	if err != nil && v.state.Version == 0 && !errors.Is(err, os.ErrDeadlineExceeded) {
-		v.state = offerOldCiphers(opts, address)
-		if v.state.Version >= tls.VersionTLS12 && slices.Contains(oldCiphers(), v.state.CipherSuite) {
-			return visit{}, fmt.Errorf("%s speaks only old TLS ciphers, such as %s, which Go refuses; enable ECDHE with AES-GCM on it",
-				address, tls.CipherSuiteName(v.state.CipherSuite))
-		}
-	}
+	v, err := handshake(opts, raw, address, usualHello)
 	switch {
-	case v.state.Version != 0 && v.state.Version < tls.VersionTLS12:
-		return visit{}, fmt.Errorf("%s speaks only old TLS (%s), which Go refuses; enable TLS 1.2 on it", address, tls.VersionName(v.state.Version))
-	case err != nil:
-		return visit{}, fmt.Errorf("no TLS handshake with %s: %w", address, err)
+	case err == nil:
+		return v, nil
+	case v.state.Version == 0: // it has not come as far as the server's certificate
+		if cause := diagnose(opts, address, err); cause != nil {
+			return visit{}, cause
+		}
+	case v.state.Version < tls.VersionTLS12:
+		return visit{}, oldVersion(address, v.state)
 	}
-	return v, nil
+	return visit{}, fmt.Errorf("no TLS handshake with %s: %w", address, err)
 }
 
 func (o options) dial(address string) (net.Conn, error) {
@@ -77,20 +74,21 @@ func (o options) withDNSServer(err error) error {
 	return err
 }
 
-var errOldTLS = errors.New("the server chose old TLS")
+var errSeenEnough = errors.New("certcheck has ended the handshake")
 
 // handshake closes raw. It offers old versions only to learn of them.
-func handshake(opts options, raw net.Conn, address string, ciphers []uint16) (v visit, err error) {
+func handshake(opts options, raw net.Conn, address string, offer hello) (v visit, err error) {
 	host, _, _ := net.SplitHostPort(address) // it has been dialled
 	conn := tls.Client(raw, &tls.Config{
 		ServerName:         cmp.Or(opts.domain, host),
 		InsecureSkipVerify: true, //nolint:gosec // the chain is only fetched here, and judged afterwards
 		MinVersion:         tls.VersionTLS10,
-		CipherSuites:       ciphers,
+		CipherSuites:       offer.ciphers,
+		CurvePreferences:   offer.curves,
 		VerifyConnection: func(cs tls.ConnectionState) error {
 			v.state = cs
-			if cs.Version < tls.VersionTLS12 || ciphers != nil {
-				return errOldTLS
+			if cs.Version < tls.VersionTLS12 || offer.isProbe {
+				return errSeenEnough
 			}
 			return nil
 		},
@@ -116,23 +114,6 @@ func handshake(opts options, raw net.Conn, address string, ciphers []uint16) (v 
 		v.refusal, err = err, nil
 	}
 	return v, err
-}
-
-// offerOldCiphers returns what a server chooses from those that Go does not offer.
-func offerOldCiphers(opts options, address string) tls.ConnectionState {
-	raw, err := opts.dial(address)
-	if err != nil {
-		return tls.ConnectionState{}
-	}
-	v, _ := handshake(opts, raw, address, oldCiphers()) // which is never finished
-	return v.state
-}
-
-func oldCiphers() (ids []uint16) {
-	for _, suite := range tls.InsecureCipherSuites() {
-		ids = append(ids, suite.ID)
-	}
-	return ids
 }
 
 // describe lists what the handshake has shown besides the chain.
@@ -176,5 +157,16 @@ func (v visit) ownRefused(own *tls.Certificate) error {
 	if own == nil || v.refusal == nil {
 		return nil
 	}
-	return fmt.Errorf("the server asked for a client certificate, and refused ours (%w)", v.refusal)
+	err := fmt.Errorf("the server asked for a client certificate, and refused ours (%w)", v.refusal)
+	if !lacksClientAuth(own.Leaf) || blamesIssuerOrDates(v.refusal) {
+		return err
+	}
+	return fmt.Errorf("%w; ours does not list clientAuth in its extended key usage: if the server needs no certificate, send none; "+
+		"if it does, get one with clientAuth", err)
+}
+
+// blamesIssuerOrDates reads a TLS alert, which crypto/tls gives no type of its own.
+func blamesIssuerOrDates(alert error) bool {
+	return slices.ContainsFunc([]string{"unknown certificate authority", "expired certificate", "revoked certificate"},
+		func(text string) bool { return strings.HasSuffix(alert.Error(), text) })
 }

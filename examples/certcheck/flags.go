@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/internal/pin"
 )
 
 const usage = `usage: certcheck [flags] FILE [URI]
@@ -31,7 +32,8 @@ type options struct {
 	file, connect, dns              string
 	certFile, keyFile               string
 	caFiles, crlFiles               []string // only the last of caFiles counts
-	uri, domain                     string   // empty without a URI
+	pins                            []string
+	uri, domain                     string // empty without a URI
 	systemRoots, client, locate     bool
 	json                            bool
 	expiresWithin, crlExpiresWithin *time.Duration // nil without their flags
@@ -48,7 +50,11 @@ func (o options) caFile() string {
 	return o.caFiles[len(o.caFiles)-1]
 }
 
-func (o options) verifies() bool { return o.caFile() != "" || o.systemRoots }
+// domainToProve is the URI's domain or, without a URI, a stand-in that no certificate names.
+func (o options) domainToProve() string { return cmp.Or(o.domain, "any.invalid") }
+
+func (o options) hasRoots() bool { return o.caFile() != "" || o.systemRoots }
+func (o options) verifies() bool { return o.hasRoots() || len(o.pins) > 0 }
 func (o options) dials() bool    { return o.connect != "" || o.locate }
 
 type policyFlag struct {
@@ -75,6 +81,11 @@ func parseArgs(args []string, help io.Writer) (o options, err error) {
 		return nil
 	})
 	flags.BoolVar(&o.systemRoots, "system-roots", false, "verify the chain against the system's roots")
+	flags.Func("pin", "trust only a leaf that matches `PIN`, a SHA-256 fingerprint or sha256//BASE64; may be repeated", func(text string) error {
+		o.pins = append(o.pins, text)
+		_, err := pin.Parse(text)
+		return err
+	})
 	flags.StringVar(&o.connect, "connect", "", "take the chain from the TLS server at `HOST:PORT`")
 	flags.BoolVar(&o.client, "client", false, "verify the chain as a client's, not a server's")
 	flags.Func("at", "verify the chain as of `TIME`: 2006-01-02 (UTC) or 2006-01-02T15:04:05Z", o.setTime)
@@ -176,7 +187,7 @@ func (o options) checkFlags() error {
 		return errors.New("give -ca or -system-roots, not both")
 	case o.connect != "" && o.locate:
 		return errors.New("give -connect or -locate, not both")
-	case judgesChain && !o.verifies():
+	case judgesChain && !o.verifies(), o.crlFiles != nil && !o.hasRoots():
 		return errors.New("-at, -client, -crl, -require-sip-usage and -allow-server-auth-clients apply to the chain, so need -ca or -system-roots")
 	case o.policy.AllowUnknownRevocation && o.crlFiles == nil:
 		return errors.New("-allow-unknown-revocation needs -crl")

@@ -11,9 +11,11 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/internal/fault"
 )
 
 const (
@@ -29,9 +31,9 @@ func run(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	if errors.Is(err, flag.ErrHelp) {
 		return exitOK
 	}
-	c := checker{options: opts, out: stdout, in: input{stdin: stdin, notes: stdout, read: map[string][]byte{}}}
+	c := checker{options: opts, out: stdout, in: input{stdin: stdin, notes: &notes{Writer: stdout}, read: map[string][]byte{}}}
 	if opts.json {
-		c.out, c.in.notes = io.Discard, stderr
+		c.out, c.in.notes.Writer = io.Discard, stderr
 	}
 	if err == nil {
 		err = c.load()
@@ -44,6 +46,9 @@ func run(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	}
 
 	if opts.json {
+		for i := range results { // those about the files of the flags bear on every result
+			results[i].Warnings = slices.Concat(c.in.notes.warnings, results[i].Warnings)
+		}
 		if err := printJSON(stdout, results); err != nil {
 			fmt.Fprintln(stderr, "certcheck:", err)
 			return exitBadInput
@@ -70,7 +75,7 @@ type checker struct {
 func (c *checker) load() (err error) {
 	if c.caFile() != "" {
 		for _, name := range c.caFiles[:len(c.caFiles)-1] {
-			fmt.Fprintf(c.in.notes, "warning:  -ca %s is not used, since only the last -ca counts; join the roots in one file\n", name)
+			c.in.notes.warn("-ca %s is not used, since only the last -ca counts; join the roots in one file", name)
 		}
 		if c.policy.Roots, err = c.in.roots(c.caFile()); err != nil {
 			return err
@@ -78,6 +83,14 @@ func (c *checker) load() (err error) {
 	}
 	if len(c.crlFiles) > 0 {
 		if err := c.loadCRLs(); err != nil {
+			return err
+		}
+	}
+	if len(c.pins) > 0 {
+		if c.hasRoots() {
+			c.in.notes.warn("with -pin, only the pins decide: no root and no CRL is consulted")
+		}
+		if c.policy, err = c.policy.WithPins(map[string][]string{c.domainToProve(): c.pins}); err != nil {
 			return err
 		}
 	}
@@ -139,7 +152,7 @@ func (c *checker) checkTargets() (results []result, anyFound bool) {
 	// With no deadline, the resolver's own bounds each lookup, however long the visits take.
 	for target, err := range locator.Targets(context.Background(), c.uri) {
 		if err != nil {
-			r := failure(c.domain, statusOfLookup(err), c.withDNSServer(err))
+			r := c.lookupFailure(err)
 			fmt.Fprintln(c.out, "lookup:   failed:", r.Error)
 			results = append(results, r)
 			continue
@@ -155,22 +168,23 @@ func (c *checker) checkTargets() (results []result, anyFound bool) {
 	return results, anyFound
 }
 
-// notTLS is how the Locator says that a URI names a transport which we do not check.
-const notTLS = "which is not in Locator.Transports"
-
-func statusOfLookup(err error) status {
-	if errors.Is(err, siptrust.ErrInvalidURI) || strings.Contains(err.Error(), notTLS) {
-		return statusError
+func (c *checker) lookupFailure(err error) result {
+	switch {
+	case errors.Is(err, fault.ErrTransportNotListed):
+		return failure(c.domain, statusError, errors.New("the URI names another transport, and only TLS is checked"))
+	case errors.Is(err, siptrust.ErrInvalidURI):
+		return failure(c.domain, statusError, err)
 	}
-	return statusUnreachable
+	return failure(c.domain, statusUnreachable, c.withDNSServer(err))
 }
 
-// message adds our flag wherever the library names a Policy field.
+// message adds our flag wherever the library names a part of Policy. That is only for the reader:
+// nothing is decided by the text.
 func message(text string) string {
 	text = strings.TrimPrefix(text, "siptrust: ")
 	for _, option := range policyFlags(new(siptrust.Policy)) {
 		text = strings.ReplaceAll(text, "Policy."+option.field, "Policy."+option.field+" (-"+option.name+")")
 	}
 	return strings.NewReplacer("Policy.CRLs", "Policy.CRLs (-crl)", "Policy.Roots", "Policy.Roots (-ca)",
-		notTLS, "and only TLS is checked").Replace(text)
+		"Policy.WithPins", "Policy.WithPins (-pin)").Replace(text)
 }

@@ -31,6 +31,9 @@ type printed struct {
 		Status   string `json:"status"`
 		Error    string `json:"error"`
 		Verified bool   `json:"verified"`
+
+		RevocationChecked bool     `json:"revocation_checked"`
+		Warnings          []string `json:"warnings"`
 	} `json:"results"`
 }
 
@@ -54,15 +57,17 @@ func TestJSONHasEachField(t *testing.T) {
 	short := root.Issue(testpki.Spec{Names: []string{"CN:CA"}, CA: true, Edit: func(c *x509.Certificate) { c.NotAfter = time.Now().Add(time.Hour) }})
 	nextUpdate := time.Now().Add(3 * time.Hour).UTC()
 	rootCRL := root.EditedCRL(func(l *x509.RevocationList) { l.NextUpdate = nextUpdate })
-	file := save(t, short.Leaf("URI:sip:example.com"))
+	cert := short.Leaf("URI:sip:example.com")
+	file := save(t, cert)
 
 	_, _, stdout, _ := probe(t, "-ca", save(t, root), "-crl", saveAs(t, "a.crl", short.CRL()), "-crl", saveAs(t, "b.crl", rootCRL), file)
 	assert.JSONEq(t, fmt.Sprintf(`{"status": "ok", "results": [{"source": %q, "status": "ok", "verified": true,
-		"identities": ["example.com"], "not_after": %q, "crl_next_update": %q}]}`,
-		file, short.NotAfter.Format(time.RFC3339), nextUpdate.Format(time.RFC3339)), stdout)
+		"revocation_checked": true, "fingerprint": %q, "identities": ["example.com"], "not_after": %q, "crl_next_update": %q}]}`,
+		file, fingerprintOf(cert), short.NotAfter.Format(time.RFC3339), nextUpdate.Format(time.RFC3339)), stdout)
 
 	_, got, stdout, _ := probe(t, "missing.pem")
-	assert.JSONEq(t, fmt.Sprintf(`{"status": "error", "results": [{"source": "missing.pem", "status": "error", "verified": false, "error": %q}]}`,
+	assert.JSONEq(t, fmt.Sprintf(`{"status": "error", "results": [{"source": "missing.pem", "status": "error", "verified": false,
+		"revocation_checked": false, "error": %q}]}`,
 		got.Results[0].Error), stdout, "a field with no value is left out")
 }
 

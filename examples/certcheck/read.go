@@ -19,7 +19,7 @@ const maxFileSize = 960 << 10 // four times a bundle of all the public roots
 // An input reads the files that the command line names.
 type input struct {
 	stdin io.Reader
-	notes io.Writer
+	notes *notes
 	read  map[string][]byte // by name, since standard input can be read only once
 }
 
@@ -78,7 +78,7 @@ func (in input) roots(name string) (*x509.CertPool, error) {
 		return nil, fmt.Errorf("%s: %w", name, cmp.Or(append(unreadable, err)...))
 	}
 	for _, err := range unreadable {
-		fmt.Fprintf(in.notes, "warning:  %s: %v; it is left out\n", name, err)
+		in.notes.warn("%s: %v; it is left out", name, err)
 	}
 	pool := x509.NewCertPool()
 	for _, cert := range certs {

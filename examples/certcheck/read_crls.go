@@ -3,6 +3,7 @@ package main
 import (
 	"bytes"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -11,6 +12,7 @@ import (
 	"time"
 
 	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/internal/crl"
 )
 
 const maxCRLFileSize = 128 << 20 // as for siptrust.ParseCRLs
@@ -48,8 +50,10 @@ func (in input) crlFile(name string) (crlFile, error) {
 	}
 	set, err := siptrust.ParseCRLs(data)
 	if err != nil {
-		_, cause, _ := strings.Cut(err.Error(), "file 1 of 1: ")
-		return crlFile{data: data}, fmt.Errorf("%s: %s%s", name, cause, secretHint(data))
+		if cause, ok := errors.AsType[crl.FileError](err); ok {
+			err = cause
+		}
+		return crlFile{data: data}, fmt.Errorf("%s: %w%s", name, err, secretHint(data))
 	}
 	return crlFile{name, data, set.NextUpdate()}, nil
 }
@@ -77,7 +81,7 @@ func (in input) crlFolder(folder string) (files []crlFile, err error) {
 		case mayBeCRL(name, file.data):
 			return nil, err
 		default:
-			fmt.Fprintf(in.notes, "warning:  %v; it is left out\n", err)
+			in.notes.warn("%v; it is left out", err)
 		}
 	}
 	if len(files) == 0 {

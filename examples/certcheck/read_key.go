@@ -24,6 +24,7 @@ func (in input) keyPair(chain []*x509.Certificate, name string) (*tls.Certificat
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}
+	pair.Leaf = chain[0] // which GODEBUG=x509keypairleaf=0 would leave out
 	return &pair, nil
 }
 
@@ -57,8 +58,8 @@ func (in input) warnIfGoDiffers(certFile, keyFile string, certs int) {
 	pair, err := tls.X509KeyPair(in.read[certFile], in.read[keyFile])
 	switch {
 	case err != nil:
-		fmt.Fprintf(in.notes, "warning:  tls.LoadX509KeyPair refuses -cert and -key as they are (%v); %s\n", err, cure)
+		in.notes.warn("tls.LoadX509KeyPair refuses -cert and -key as they are (%v); %s", err, cure)
 	case len(pair.Certificate) != certs:
-		fmt.Fprintf(in.notes, "warning:  tls.LoadX509KeyPair reads only %d of the %d certificates in %s; %s\n", len(pair.Certificate), certs, certFile, cure)
+		in.notes.warn("tls.LoadX509KeyPair reads only %d of the %d certificates in %s; %s", len(pair.Certificate), certs, certFile, cure)
 	}
 }

@@ -2,9 +2,7 @@ package main
 
 import (
 	"cmp"
-	"crypto/tls"
 	"crypto/x509"
-	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -12,34 +10,43 @@ import (
 	"time"
 
 	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/internal/chain"
 	"github.com/siptrust/siptrust/internal/fault"
+	"github.com/siptrust/siptrust/internal/pin"
 )
 
 // report prints what there is to say of a chain, and returns the result. server is nil for a file.
-func (c *checker) report(source string, chain []*x509.Certificate, server *visit) result {
-	r := result{Source: source, CRLNextUpdate: firstUpdate(c.crls).UTC()}
-	for _, id := range c.policy.Identities(chain[0]) {
+func (c *checker) report(source string, certs []*x509.Certificate, server *visit) result {
+	leaf := certs[0]
+	r := result{Source: source, Fingerprint: pin.Of(leaf, pin.Certificate).String(), CRLNextUpdate: firstUpdate(c.crls).UTC()}
+	for _, id := range c.policy.Identities(leaf) {
 		r.Identities = append(r.Identities, id.Domain)
 	}
-	state := "NOT verified (no issuer, dates or usage were checked); give -ca to verify it"
-	var untrusted, ownRefused error
+	var v verification
 	if c.verifies() {
-		var path []*x509.Certificate
-		state = "not accepted"
-		if path, untrusted = verifyChain(c.options, chain); untrusted == nil {
-			state, chain, r.Verified = "verified", path, true
-		}
+		v = verify(c.options, certs)
 	}
-	r.NotAfter = slices.MinFunc(chain, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }).NotAfter.UTC()
+	if v.path != nil {
+		certs, r.Verified = v.path, true
+	}
+	r.RevocationChecked = v.revocationChecked
+	r.NotAfter = chain.End(certs).UTC()
+	r.Warnings = c.warningsOn(certs, v)
+	for _, warning := range r.Warnings {
+		c.in.notes.printWarning(warning)
+	}
 
-	listNames(c.out, c.policy, chain[0])
-	listChain(c.out, "cert", chain)
+	listNames(c.out, c.policy, leaf)
+	fmt.Fprintln(c.out, "pin:     ", r.Fingerprint)
+	fmt.Fprintln(c.out, "pin:     ", pin.Of(leaf, pin.PublicKey))
+	listChain(c.out, "cert", certs)
 	listChain(c.out, "ours", c.ownChain)
+	var ownRefused error
 	if server != nil {
 		server.describe(c.out)
 		ownRefused = server.ownRefused(c.own)
 	}
-	fmt.Fprintln(c.out, "chain:   ", state)
+	fmt.Fprintln(c.out, "chain:   ", c.stateOf(v))
 
 	var reasons []string
 	refuse := func(s status, err error) {
@@ -49,16 +56,40 @@ func (c *checker) report(source string, chain []*x509.Certificate, server *visit
 			fmt.Fprintln(c.out, "verdict:  refused:", message(err.Error()))
 		}
 	}
-	id, mismatch := match(c.options, chain[0])
-	refuse(statusRefused, cmp.Or(untrusted, mismatch))
+	id, mismatch := match(c.options, leaf)
+	refuse(statusRefused, cmp.Or(v.err, mismatch))
 	refuse(statusRefused, ownRefused)
-	refuse(statusExpiring, checkExpiry(c.options, slices.Concat(chain, c.ownChain)))
+	refuse(statusExpiring, checkExpiry(c.options, slices.Concat(certs, c.ownChain)))
 	refuse(statusExpiring, checkCRLExpiry(c.options))
 	r.Error = strings.Join(reasons, "; ")
 	if r.Status == statusOK && c.domain != "" {
 		fmt.Fprintf(c.out, "verdict:  match: %s by %v\n", c.domain, id)
 	}
 	return r
+}
+
+func (c *checker) warningsOn(certs []*x509.Certificate, v verification) []string {
+	warnings := keyWarnings(certs[0])
+	if !c.verifies() {
+		warnings = append(warnings, dateWarnings(certs, c.now())...)
+	}
+	passedByCRLs := v.path != nil && len(c.crls) > 0 && len(c.pins) == 0
+	if passedByCRLs && !v.revocationChecked {
+		warnings = append(warnings, "a revocation status is unknown, and only -allow-unknown-revocation lets it pass")
+	}
+	return warnings
+}
+
+func (c *checker) stateOf(v verification) string {
+	switch {
+	case !c.verifies():
+		return "NOT verified (no issuer, dates or usage were checked); give -ca to verify it"
+	case v.err != nil:
+		return "not accepted"
+	case len(c.pins) > 0:
+		return "verified by its pin, for which no name, issuer, date or usage counts"
+	}
+	return "verified"
 }
 
 func listNames(out io.Writer, policy siptrust.Policy, leaf *x509.Certificate) {
@@ -75,8 +106,8 @@ func listNames(out io.Writer, policy siptrust.Policy, leaf *x509.Certificate) {
 	}
 }
 
-func listChain(out io.Writer, heading string, chain []*x509.Certificate) {
-	for i, cert := range chain {
+func listChain(out io.Writer, heading string, certs []*x509.Certificate) {
+	for i, cert := range certs {
 		fmt.Fprintf(out, "%-9s %s, issued by %s, from %s to %s, serial %.128s\n", fmt.Sprintf("%s %d:", heading, i+1), nameOf(cert),
 			fault.Name(cert.Issuer), cert.NotBefore.Format(time.DateOnly), cert.NotAfter.Format(time.DateOnly), serialOf(cert))
 	}
@@ -85,39 +116,17 @@ func listChain(out io.Writer, heading string, chain []*x509.Certificate) {
 // serialOf is in hex, as a CRL's error has it.
 func serialOf(cert *x509.Certificate) string { return fmt.Sprintf("%X", cert.SerialNumber) }
 
-// nameOf knows a leaf that has no CN by its first SIP identity.
+// nameOf knows a leaf that has no CN by another of its names.
 func nameOf(cert *x509.Certificate) string {
-	if ids := siptrust.Identities(cert); cert.Subject.CommonName == "" && len(ids) > 0 {
+	policy := siptrust.Policy{AllowIPAddresses: true}
+	if ids := policy.Identities(cert); cert.Subject.CommonName == "" && len(ids) > 0 {
 		return fault.Quote(ids[0].Domain)
 	}
-	return fault.Name(cert.Subject)
-}
-
-// verifyChain returns the path to the root, and leaves names aside. The library
-// judges them last, so a chain that is refused only for its names has passed.
-func verifyChain(opts options, chain []*x509.Certificate) (path []*x509.Certificate, err error) {
-	opts.policy.CheckChain = func(passed []*x509.Certificate) error {
-		path = passed
-		return nil
+	if name := fault.Name(cert.Subject); name != fault.Quote("") {
+		return name
 	}
-	state := tls.ConnectionState{PeerCertificates: chain}
-	if opts.client {
-		_, err = opts.policy.AuthenticateClient(state)
-	} else {
-		_, err = opts.policy.AuthenticateServer(state, "any.invalid")
+	if others := policy.IgnoredNames(cert); len(others) > 0 {
+		return fault.Quote(others[0].Name)
 	}
-	if errors.As(err, new(*siptrust.MismatchError)) {
-		return path, nil
-	}
-	return path, err
-}
-
-func match(opts options, leaf *x509.Certificate) (siptrust.Identity, error) {
-	switch {
-	case opts.domain != "":
-		return opts.policy.Match(leaf, opts.domain)
-	case opts.client && len(opts.policy.Identities(leaf)) == 0:
-		return siptrust.Identity{}, siptrust.ErrNoIdentity // no server would admit it
-	}
-	return siptrust.Identity{}, nil
+	return fmt.Sprintf("the certificate with serial %.128s", serialOf(cert))
 }

@@ -25,13 +25,16 @@ func (s status) MarshalText() ([]byte, error) { //nolint:unparam // encoding.Tex
 
 // A result is the outcome for one file, or one server.
 type result struct {
-	Source        string    `json:"source,omitempty"`
-	Status        status    `json:"status"`
-	Error         string    `json:"error,omitempty"`
-	Verified      bool      `json:"verified"`
-	Identities    []string  `json:"identities,omitempty"`
-	NotAfter      time.Time `json:"not_after,omitzero"`
-	CRLNextUpdate time.Time `json:"crl_next_update,omitzero"`
+	Source            string    `json:"source,omitempty"`
+	Status            status    `json:"status"`
+	Error             string    `json:"error,omitempty"`
+	Verified          bool      `json:"verified"`
+	RevocationChecked bool      `json:"revocation_checked"`
+	Warnings          []string  `json:"warnings,omitempty"`
+	Fingerprint       string    `json:"fingerprint,omitempty"`
+	Identities        []string  `json:"identities,omitempty"`
+	NotAfter          time.Time `json:"not_after,omitzero"`
+	CRLNextUpdate     time.Time `json:"crl_next_update,omitzero"`
 }
 
 func failure(source string, s status, err error) result {

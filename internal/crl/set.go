@@ -32,6 +32,11 @@ type series struct {
 	numbered bool // each has a number
 }
 
+// A FileError is what is wrong with one file, without that file's place among the others.
+type FileError struct{ error }
+
+func (e FileError) Unwrap() error { return e.error }
+
 // Parse reads files of CRLs.
 func Parse(files [][]byte) (Set, error) {
 	var lists []*list
@@ -42,7 +47,7 @@ func Parse(files [][]byte) (Set, error) {
 		}
 		found, err := parseFile(file)
 		if err != nil {
-			return Set{}, fmt.Errorf("%w: %s: %w", fault.ErrConfig, name, err)
+			return Set{}, fmt.Errorf("%w: %s: %w", fault.ErrConfig, name, FileError{err})
 		}
 		lists = append(lists, found...)
 	}

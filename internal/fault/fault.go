@@ -19,6 +19,9 @@ var (
 	ErrLookupFailed    = errors.New("siptrust: DNS lookup failed")
 	ErrMalformedSDP    = errors.New("siptrust: malformed SDP")
 
+	// ErrTransportNotListed is for certcheck. It stands beside ErrNoSIPServer in the Locator's error.
+	ErrTransportNotListed = errors.New("not in Locator.Transports")
+
 	ErrRevoked           = Reword(ErrUntrustedChain, "siptrust: certificate is revoked")
 	ErrRevocationUnknown = Reword(ErrUntrustedChain, "siptrust: revocation status is unknown")
 )
