@@ -38,6 +38,9 @@ type Config struct {
 	// The choice is sent whatever CAs the server hints at. If it is nil, Config.TLS supplies the
 	// certificate. An error ends the request before any dial.
 	//
+	// To show none, return an empty tls.Certificate. Do that for a server which asks for a
+	// certificate and needs none, if yours lacks clientAuth, as those of public CAs now do.
+	//
 	// Requests share a connection only under the same certificate, and a dialog keeps the connection
 	// that it has. The Agent cannot know that a choice will not come again, so it does not close the
 	// connections of an old one.

@@ -2,9 +2,11 @@ package sipgotrust_test
 
 import (
 	"crypto/tls"
+	"crypto/x509"
 	"strings"
 	"testing"
 
+	"github.com/emiago/sipgo/sip"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
@@ -82,4 +84,37 @@ func TestOurRefusalOfAServerDoesNotBlameOurCertificate(t *testing.T) {
 		require.ErrorIs(t, err, siptrust.ErrUntrustedChain)
 		assert.NotContains(t, err.Error(), "ClientCertificate")
 	})
+}
+
+func TestRefusalNamesOurLackOfClientAuth(t *testing.T) {
+	t.Parallel()
+	webOnly := testpki.Spec{Names: of("DNS:a.test"), Usage: of(x509.ExtKeyUsageServerAuth)}
+	for _, version := range of[uint16](tls.VersionTLS12, tls.VersionTLS13) {
+		config := certFor("b.test").Config()
+		config.ClientAuth, config.MaxVersion = tls.VerifyClientCertIfGiven, version
+		config.ClientCAs = ca.Pool()
+		asking := newStage(t, "TLS", config)
+		go func() {
+			select {
+			case got := <-asking.requests:
+				got.reply(200)
+			case <-t.Context().Done():
+			}
+		}()
+		ping := func(choice *tls.Certificate) error {
+			choose := func(c *sipgotrust.Config) {
+				c.ClientCertificate = func(*sip.Request, string) (*tls.Certificate, error) { return choice, nil }
+			}
+			return newNode(t, ca.Issue(webOnly), choose).knowing("TLS", asking).ping(t, "TLS")
+		}
+		require.ErrorContains(t, ping(nil), "does not list clientAuth")
+		require.ErrorContains(t, ping(new(ca.Issue(webOnly).TLS())), "does not list clientAuth")
+		require.NotContains(t, ping(new(testpki.NewRoot("Other").Issue(webOnly).TLS())).Error(), "clientAuth", "there the CA is the cause")
+		require.NoError(t, ping(new(tls.Certificate)), "the cure")
+	}
+
+	needing := newNode(t, certFor("b.test"), func(c *sipgotrust.Config) {
+		c.Policy = siptrust.Policy{Roots: ca.Pool(), AllowServerAuthClients: true}
+	}).serve("TLS")
+	require.NoError(t, newNode(t, ca.Issue(webOnly)).knowing("TLS", needing).ping(t, "TLS"), "a server that needs ours still gets it")
 }

@@ -72,7 +72,7 @@ type Verdict struct {
 
 	lastPeer siptrust.Peer // from the last verdict that had one
 	refused  bool          // the connection may not stay
-	expires  time.Time     // when the first certificate of the chain does
+	expires  time.Time     // when the first certificate of the chain does; zero if no date counts
 	now      func() time.Time
 }
 
@@ -80,7 +80,7 @@ type Verdict struct {
 // since, it judges the peer again.
 func (c *Conn) Verdict() *Verdict {
 	verdict := c.verdict.Load()
-	if verdict.Err == nil && verdict.now().After(verdict.expires) {
+	if !verdict.expires.IsZero() && verdict.now().After(verdict.expires) {
 		return c.judge()
 	}
 	return verdict
@@ -136,7 +136,7 @@ func (j *Judge) verdictOn(c *Conn, old *Verdict) *Verdict {
 
 	switch {
 	case verdict.Err == nil:
-		verdict.lastPeer, verdict.expires = verdict.Peer, firstExpiry(verdict.Peer.Chain)
+		verdict.lastPeer, verdict.expires = verdict.Peer, expiryOf(verdict.Peer)
 	case wasVerified:
 		verdict.lastPeer = old.Peer
 		domain := cmp.Or(c.target.Domain, old.Peer.Identities[0].Domain)
@@ -160,6 +160,11 @@ func (j *Judge) authorize(peer siptrust.Peer) error {
 	return fmt.Errorf("%w: %w", siptrust.ErrPeerNotAllowed, err)
 }
 
-func firstExpiry(chain []*x509.Certificate) time.Time {
-	return slices.MinFunc(chain, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }).NotAfter
+// expiryOf is zero for a peer that only pins have proved, since the dates of a pinned leaf do not count.
+func expiryOf(peer siptrust.Peer) time.Time {
+	isByChain := func(id siptrust.Identity) bool { return id.Source != siptrust.SourcePin }
+	if !slices.ContainsFunc(peer.Identities, isByChain) {
+		return time.Time{}
+	}
+	return slices.MinFunc(peer.Chain, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }).NotAfter
 }

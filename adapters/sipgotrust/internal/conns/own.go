@@ -3,9 +3,6 @@ package conns
 import (
 	"crypto/sha256"
 	"crypto/tls"
-	"errors"
-	"fmt"
-	"os"
 	"time"
 )
 
@@ -135,65 +132,4 @@ func (t *trust) clientConfig(domain string, chosen *tls.Certificate) (*tls.Confi
 		config.ServerName = "" // it is no host name, and Java ends a handshake that sends one
 	}
 	return config, offer, nil
-}
-
-// A certificateOffer is what we did when a server asked for our certificate. It changes
-// only during the handshake.
-type certificateOffer struct {
-	chosen  bool   // the request has a certificate of its own
-	whyNone string // empty unless the server asked, and we sent none
-}
-
-// choose makes the choice that crypto/tls would.
-func (o *certificateOffer) choose(base *tls.Config, request *tls.CertificateRequestInfo) (*tls.Certificate, error) {
-	if base.GetClientCertificate != nil {
-		cert, err := base.GetClientCertificate(request)
-		if err != nil {
-			return nil, err
-		}
-		return o.send(cert, "Config.TLS.GetClientCertificate returned none"), nil
-	}
-	why := "Config.TLS has none"
-	if hasServerCallback(base) {
-		why = "Config.TLS has only GetCertificate or GetConfigForClient, which crypto/tls asks only as a server"
-	}
-	for i := range base.Certificates {
-		err := request.SupportsCertificate(&base.Certificates[i])
-		if err == nil {
-			return &base.Certificates[i], nil
-		}
-		why = fmt.Sprintf("none in Config.TLS fits the CAs and algorithms that the server hints at (%v)", err)
-	}
-	return o.send(nil, why), nil
-}
-
-func (o *certificateOffer) send(cert *tls.Certificate, whyNone string) *tls.Certificate {
-	if cert == nil || len(cert.Certificate) == 0 {
-		o.whyNone = whyNone
-		return new(tls.Certificate)
-	}
-	return cert
-}
-
-var errChoiceRefused = errors.New("the server refused our certificate, which is from Config.ClientCertificate")
-
-// IsRequestsFault reports a failure that comes of one request's own certificate or local address.
-// It says nothing of how the target would serve other requests.
-func IsRequestsFault(err error) bool {
-	call, isCall := errors.AsType[*os.SyscallError](err)
-	return errors.Is(err, errChoiceRefused) || isCall && call.Syscall == "bind"
-}
-
-// explain adds our certificate's part to an error with which a server has ended a new connection.
-func (o *certificateOffer) explain(err error) error {
-	switch {
-	case o.whyNone != "" && (isAlert(err) || isHangUp(err)):
-		return fmt.Errorf("the server ended the connection (%w); it asked for a client certificate, and none was sent: %s; "+
-			"if it needs one, return one from Config.ClientCertificate", err, o.whyNone)
-	case isCertificateAlert(err) && o.chosen:
-		return fmt.Errorf("%w: %w", errChoiceRefused, err)
-	case isCertificateAlert(err):
-		return fmt.Errorf("the server refused our certificate: %w", err)
-	}
-	return err
 }

@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"reflect"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -90,6 +91,12 @@ func isAlert(err error) bool {
 // isCertificateAlert reports one such as "bad certificate" or "unknown certificate authority".
 func isCertificateAlert(err error) bool {
 	return isAlert(err) && strings.Contains(err.Error(), "certificate")
+}
+
+// blamesIssuerOrDates reports an alert that says what is wrong with our certificate, if that is not its usage.
+func blamesIssuerOrDates(err error) bool {
+	return slices.ContainsFunc([]string{"unknown certificate authority", "expired certificate", "revoked certificate"},
+		func(text string) bool { return strings.HasSuffix(err.Error(), text) })
 }
 
 func isWildcard(domain string) bool { return strings.HasPrefix(domain, "*") }
