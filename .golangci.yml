@@ -144,6 +144,14 @@ linters:
             - github.com/siptrust/siptrust/adapters/sipgotrust/internal/conns
             - github.com/siptrust/siptrust/adapters/sipgotrust/internal/recent
             - github.com/siptrust/siptrust/adapters/sipgotrust/internal/route
+        send:
+          list-mode: strict
+          files: ["**/sipgotrust/internal/send/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/emiago/sipgo/sip
+            - github.com/siptrust/siptrust$
+            - github.com/siptrust/siptrust/adapters/sipgotrust/internal/
         wsclient:
           list-mode: strict
           files: ["**/sipgotrust/internal/wsclient/*.go", "!$test"]

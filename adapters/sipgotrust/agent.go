@@ -5,7 +5,6 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/emiago/sipgo"
 	"github.com/emiago/sipgo/sip"
@@ -14,8 +13,8 @@ import (
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/bridge"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/conns"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/dialog"
-	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/recent"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/route"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/send"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/wsclient"
 )
 
@@ -28,9 +27,8 @@ type Agent struct {
 	judge   *conns.Judge
 	pool    *conns.Pool
 	bridge  *bridge.Bridge
-	history *route.History
 	dialogs *dialog.Table
-	invites *recent.Map[recent.Key, *transaction] // that a CANCEL can follow
+	sender  *send.Sender
 
 	ctx    context.Context // ends with Close
 	cancel context.CancelFunc
@@ -46,8 +44,8 @@ func New(config Config, options ...sipgo.UserAgentOption) (*Agent, error) {
 	if err != nil {
 		return nil, err
 	}
-	a := &Agent{config: config, history: route.NewHistory(), invites: recent.New[recent.Key, *transaction](maxInvites)}
-	a.dialogs = dialog.NewTable(a.isOpen)
+	a := &Agent{config: config}
+	a.dialogs = dialog.NewTable(func(flow string) bool { return a.sender.IsOpen(flow) })
 	if a.judge, err = conns.NewJudge(config.Policy, config.TLS, config.Allow); err != nil {
 		return nil, err
 	}
@@ -55,7 +53,7 @@ func New(config Config, options ...sipgo.UserAgentOption) (*Agent, error) {
 		Options:   options,
 		Timeout:   config.Timeout,
 		Arrived:   func(req *sip.Request, c *conns.Conn) { a.dialogs.Arrived(req, c.ID()) },
-		Answering: func(res *sip.Response, c *conns.Conn) { a.dialogs.Sent(res, linkOver(c, c.Target().Domain)) },
+		Answering: func(res *sip.Response, c *conns.Conn) { a.dialogs.Sent(res, send.LinkOver(c, c.Target().Domain)) },
 	})
 	if err != nil {
 		return nil, err
@@ -74,11 +72,22 @@ func New(config Config, options ...sipgo.UserAgentOption) (*Agent, error) {
 			if errors.Is(err, conns.ErrUnresponsive) {
 				err = fmt.Errorf("%w: %w", err, sip.ErrTransactionTimeout)
 			}
-			a.targetFailed(target, err, route.Failure{DeadPath: deadPath})
+			a.sender.TargetFailed(target, err, route.Failure{DeadPath: deadPath})
 		},
 		HasCall: a.dialogs.HasCall,
 	})
 	a.ctx, a.cancel = context.WithCancel(context.Background())
+	a.sender = send.New(a.ctx, send.Config{
+		Pool:              a.pool,
+		Bridge:            a.bridge,
+		History:           route.NewHistory(),
+		Dialogs:           a.dialogs,
+		ClientCertificate: config.ClientCertificate,
+		WSSPath:           config.WSSPath,
+		OnTargetFailed:    config.OnTargetFailed,
+		Locator:           config.Locator,
+		Timeout:           config.Timeout,
+	})
 	return a, nil
 }
 
@@ -164,15 +173,4 @@ func (a *Agent) Close() error {
 	a.pool.Close()
 	a.bridge.Close()
 	return nil
-}
-
-// targetFailed puts a target to rest, and tells the user if that is news.
-func (a *Agent) targetFailed(target siptrust.Target, err error, failure route.Failure) {
-	isRequestsFault := conns.IsRequestsFault(err) || errors.Is(err, sip.ErrUDPMTUCongestion)
-	if isRequestsFault || a.ctx.Err() != nil {
-		return
-	}
-	if isNews := a.history.Failed(time.Now(), target, failure); isNews {
-		a.config.OnTargetFailed(target, err)
-	}
 }

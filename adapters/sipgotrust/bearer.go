@@ -11,6 +11,7 @@ import (
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/bridge"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/login"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/recent"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/send"
 )
 
 // BearerConfig is the input to [WithBearer].
@@ -66,7 +67,7 @@ func WithBearer(config BearerConfig) sipgo.ClientOption {
 		if err != nil {
 			return err
 		}
-		client.TxRequester = &bearerRequester{plain, tokens, recent.New[recent.Key, *bearerTransaction](maxInvites)}
+		client.TxRequester = &bearerRequester{plain, tokens, recent.New[recent.Key, *bearerTransaction](send.MaxInvites)}
 		return nil
 	}
 }
@@ -87,7 +88,7 @@ func (r *bearerRequester) Request(ctx context.Context, req *sip.Request) (sip.Cl
 		return r.requester.Request(ctx, req)
 	case req.IsAck():
 		ack := bridge.Snapshot(req)
-		_, err := r.agent.send(ctx, ack, terms{credentials: r.login.Follow(ack)})
+		_, err := r.agent.sender.Send(ctx, ack, send.Terms{Credentials: r.login.Follow(ack)})
 		return nil, err
 	case req.IsCancel():
 		return r.cancel(ctx, req)
@@ -104,11 +105,11 @@ func (r *bearerRequester) begin(ctx context.Context, req *sip.Request) (sip.Clie
 	}
 
 	var (
-		first *transaction
+		first *send.Transaction
 		err   error
 	)
 	if t.exchange, err = r.login.Begin(ctx, t.request, beginning); err == nil {
-		first, err = t.send(ctx, bridge.Snapshot(t.request))
+		first, err = t.sendTry(ctx, bridge.Snapshot(t.request))
 	}
 	if err != nil {
 		t.stop()
@@ -116,7 +117,7 @@ func (r *bearerRequester) begin(ctx context.Context, req *sip.Request) (sip.Clie
 	}
 	keepTransport(req, first)
 	if req.IsInvite() {
-		key := inviteKey(t.request)
+		key := send.InviteKey(t.request)
 		r.invites.Put(key, t)
 		t.OnTerminate(func(string, error) {
 			if current, _ := r.invites.Get(key); current == t {
@@ -131,13 +132,13 @@ func (r *bearerRequester) begin(ctx context.Context, req *sip.Request) (sip.Clie
 // cancel sends a CANCEL after the last try of its INVITE.
 func (r *bearerRequester) cancel(ctx context.Context, req *sip.Request) (sip.ClientTransaction, error) {
 	t := r.newBearerTransaction(ctx, req)
-	if invite, ok := r.invites.Get(inviteKey(req)); ok && invite.cancelBetweenTries() {
+	if invite, ok := r.invites.Get(send.InviteKey(req)); ok && invite.cancelBetweenTries() {
 		t.answerLocally(sip.StatusOK, "OK")
 		return t, nil
 	}
 	cancel := bridge.Snapshot(req)
 	r.login.Follow(cancel)
-	try, err := r.agent.send(ctx, cancel, terms{})
+	try, err := r.agent.sender.Send(ctx, cancel, send.Terms{})
 	if err != nil {
 		t.stop()
 		return nil, err

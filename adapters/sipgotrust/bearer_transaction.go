@@ -12,12 +12,13 @@ import (
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/bridge"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/login"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/route"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/send"
 )
 
 // tryingDelay is how long an INVITE may go without a 100 (RFC 3261, Section 17.2.1).
 const tryingDelay = 200 * time.Millisecond
 
-// A bearerTransaction is one request with all its tries. Each try is a [transaction], and the next
+// A bearerTransaction is one request with all its tries. Each try is a [send.Transaction], and the next
 // follows when a challenge has been answered. The caller sees one [sip.ClientTransaction].
 type bearerTransaction struct {
 	*bridge.Mailbox
@@ -30,13 +31,13 @@ type bearerTransaction struct {
 
 	// Only the one who sends the next try uses these.
 	exchange *login.Exchange // nil for a CANCEL
-	terms    terms
+	terms    send.Terms
 
 	challenger  atomic.Pointer[bridge.Way] // of the last try
 	hasResponse atomic.Bool                // the caller has been given one
 
-	mu        sync.Mutex   // guards all below
-	current   *transaction // nil between two tries
+	mu        sync.Mutex        // guards all below
+	current   *send.Transaction // nil between two tries
 	cancelled bool
 }
 
@@ -54,8 +55,8 @@ func (r *bearerRequester) newBearerTransaction(ctx context.Context, req *sip.Req
 		}
 	})
 
-	tellDo := t.terms.onChallenge
-	t.terms.onChallenge = func(way bridge.Way) {
+	tellDo := t.terms.OnChallenge
+	t.terms.OnChallenge = func(way bridge.Way) {
 		t.challenger.Store(&way)
 		if tellDo != nil {
 			tellDo(way)
@@ -67,15 +68,15 @@ func (r *bearerRequester) newBearerTransaction(ctx context.Context, req *sip.Req
 // Terminate is as in [sip.ClientTransaction].
 func (t *bearerTransaction) Terminate() { t.End(sip.ErrTransactionCanceled) }
 
-// send sends one try.
-func (t *bearerTransaction) send(ctx context.Context, try *sip.Request) (*transaction, error) {
-	t.terms.credentials = t.exchange.Credentials()
-	t.requester.login.Number(try, t.terms.credentials)
-	return t.requester.agent.send(ctx, try, t.terms)
+// sendTry sends one try.
+func (t *bearerTransaction) sendTry(ctx context.Context, try *sip.Request) (*send.Transaction, error) {
+	t.terms.Credentials = t.exchange.Credentials()
+	t.requester.login.Number(try, t.terms.Credentials)
+	return t.requester.agent.sender.Send(ctx, try, t.terms)
 }
 
 // follow makes a try the current one, and passes on its responses in the background.
-func (t *bearerTransaction) follow(try *transaction) {
+func (t *bearerTransaction) follow(try *send.Transaction) {
 	t.mu.Lock()
 	isWanted := !t.cancelled && t.ctx.Err() == nil
 	if isWanted {
@@ -83,8 +84,7 @@ func (t *bearerTransaction) follow(try *transaction) {
 	}
 	t.mu.Unlock()
 	if !isWanted { // the caller has been told that it is over
-		t.requester.agent.forgetInvite(try)
-		try.giveUp(sip.ErrTransactionCanceled)
+		try.Abandon()
 		return
 	}
 
@@ -92,13 +92,13 @@ func (t *bearerTransaction) follow(try *transaction) {
 	settled := make(chan struct{})
 	try.OnRetransmission(func(res *sip.Response) {
 		<-settled
-		t.requester.login.Answered(try.request, res)
+		t.requester.login.Answered(try.Request(), res)
 		t.Repeat(t.asCallers(res))
 	})
 	go t.relay(try, sync.OnceFunc(func() { close(settled) }))
 }
 
-func (t *bearerTransaction) relay(try *transaction, settle func()) {
+func (t *bearerTransaction) relay(try *send.Transaction, settle func()) {
 	defer settle()
 	for {
 		select {
@@ -111,7 +111,7 @@ func (t *bearerTransaction) relay(try *transaction, settle func()) {
 			if route.IsChallenge(res) {
 				login.PutBearerLast(res)
 			}
-			t.requester.login.Answered(try.request, res)
+			t.requester.login.Answered(try.Request(), res)
 			t.hasResponse.Store(true)
 			t.Put(t.asCallers(res))
 			t.Flush()
@@ -160,11 +160,11 @@ func (t *bearerTransaction) retry(challenge *sip.Response) {
 		return
 	}
 
-	t.terms.isRetry = true
-	if t.terms.only == nil {
-		t.terms.only = &audience{domain: t.exchange.Audience()}
+	t.terms.IsRetry = true
+	if t.terms.Only == nil {
+		t.terms.Only = &send.Audience{Domain: t.exchange.Audience()}
 	}
-	try, err := t.send(t.ctx, retryOf(t.request, way.Target.Transport))
+	try, err := t.sendTry(t.ctx, retryOf(t.request, way.Target.Transport))
 	if err != nil {
 		t.finish(nil, err)
 		return

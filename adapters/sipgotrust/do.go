@@ -13,6 +13,7 @@ import (
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/bridge"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/login"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/route"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/send"
 )
 
 // Do is [sipgo.Client.Do] that answers Bearer challenges, over TLS or WSS only. A challenge must
@@ -42,7 +43,7 @@ func Do(ctx context.Context, client *sipgo.Client, req *sip.Request, chooser sip
 		defer req.RemoveHeader("Via") // so that it gets a new branch next time
 	}
 	var challenger atomic.Pointer[bridge.Way] // stays nil on a client that is not an Agent's
-	terms := terms{onChallenge: func(way bridge.Way) { challenger.Store(&way) }}
+	terms := send.Terms{OnChallenge: func(way bridge.Way) { challenger.Store(&way) }}
 	exchange := login.NewExchange(req, chooser, token)
 
 	for try := req; ; {
@@ -53,8 +54,8 @@ func Do(ctx context.Context, client *sipgo.Client, req *sip.Request, chooser sip
 		transport, _ := route.Named(res.Transport()) // an unknown one is not secure
 		if way := challenger.Load(); way != nil {
 			transport = way.Target.Transport
-			if terms.only == nil && way.Conn != nil {
-				terms.only = &audience{domain: way.Domain, flow: way.Conn.ID()}
+			if terms.Only == nil && way.Conn != nil {
+				terms.Only = &send.Audience{Domain: way.Domain, Flow: way.Conn.ID()}
 			}
 		}
 		err = exchange.Answer(ctx, res, login.Challenger{Secure: route.IsSecure(transport)})
@@ -89,11 +90,11 @@ func logDeclined(ctx context.Context, res *sip.Response, why error) {
 // Do's terms travel in the context, because sipgo's client stands between Do and the Agent.
 type termsKey struct{}
 
-func withTerms(ctx context.Context, t terms) context.Context {
+func withTerms(ctx context.Context, t send.Terms) context.Context {
 	return context.WithValue(ctx, termsKey{}, t)
 }
 
-func termsOf(ctx context.Context) terms {
-	t, _ := ctx.Value(termsKey{}).(terms)
+func termsOf(ctx context.Context) send.Terms {
+	t, _ := ctx.Value(termsKey{}).(send.Terms)
 	return t
 }

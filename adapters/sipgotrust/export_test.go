@@ -7,4 +7,4 @@ func Entries(a *Agent) int { return a.pool.Entries() + a.bridge.Entries() }
 func Dialogs(a *Agent) int { return a.dialogs.Calls() }
 
 // Invites counts those that a CANCEL can follow.
-func Invites(a *Agent) int { return a.invites.Len() }
+func Invites(a *Agent) int { return a.sender.Invites() }

@@ -13,6 +13,7 @@ import (
 	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/recent"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/route"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/send"
 )
 
 // grantedInvites are the INVITEs that one guard has granted, and whose ACK may yet come.
@@ -35,7 +36,7 @@ func grantedInvitesOf(guard *siptrust.Guard) grantedInvites {
 	if ok {
 		return invites
 	}
-	invites = grantedInvites{recent.New[recent.Key, *siptrust.Grant](maxInvites)}
+	invites = grantedInvites{recent.New[recent.Key, *siptrust.Grant](send.MaxInvites)}
 	if guard != nil {
 		grantedByGuard[key] = invites
 		runtime.AddCleanup(guard, forgetGuard, key)

@@ -1,4 +1,4 @@
-package sipgotrust
+package send
 
 import (
 	"cmp"
@@ -24,7 +24,7 @@ type attempt struct {
 
 // runAttempt is the goroutine of one attempt. It finds a way, writes the request, and reports
 // what comes back.
-func (t *transaction) runAttempt(find failover.Find) {
+func (t *Transaction) runAttempt(find failover.Find) {
 	if find.After != 0 {
 		t.finder.failed(t.attempt(find.After).candidate, find.Cause, find.Again)
 	}
@@ -58,7 +58,7 @@ func (t *transaction) runAttempt(find failover.Find) {
 }
 
 // nextAttempt returns an attempt that is ready to be written.
-func (t *transaction) nextAttempt() (*attempt, error) {
+func (t *Transaction) nextAttempt() (*attempt, error) {
 	for {
 		found, err := t.finder.next(t.findCtx)
 		if err != nil {
@@ -66,7 +66,7 @@ func (t *transaction) nextAttempt() (*attempt, error) {
 		}
 		at := &attempt{candidate: found, wire: t.wireFor(found.Way), mayWrite: make(chan bool, 2)}
 		// Others may wait for the same dial, so it does not end with this request.
-		at.outgoing, err = t.agent.bridge.Prepare(t.agent.ctx, at.wire, at.Way)
+		at.outgoing, err = t.sender.config.Bridge.Prepare(t.sender.ctx, at.wire, at.Way)
 		if err == nil {
 			t.add(at)
 			return at, nil
@@ -80,14 +80,14 @@ func (t *transaction) nextAttempt() (*attempt, error) {
 		}
 		t.finder.failed(found, err, false)
 		if !found.pinned && found.Conn == nil {
-			t.agent.targetFailed(found.Target, err, route.Failure{DeadPath: isNetwork && netErr.Timeout()})
+			t.sender.TargetFailed(found.Target, err, route.Failure{DeadPath: isNetwork && netErr.Timeout()})
 		}
 	}
 }
 
 // wireFor returns the request for one attempt. The first has the caller's branch, and each
 // later one is a new transaction (RFC 3263, Section 4.3).
-func (t *transaction) wireFor(way bridge.Way) *sip.Request {
+func (t *Transaction) wireFor(way bridge.Way) *sip.Request {
 	wire := bridge.Wire(t.request)
 	t.mu.Lock()
 	isFirst := len(t.attempts) == 0
@@ -96,12 +96,12 @@ func (t *transaction) wireFor(way bridge.Way) *sip.Request {
 		wire.Via().Params.Add("branch", sip.GenerateBranch())
 	}
 	if way.Conn != nil {
-		t.terms.credentials.For(way.Conn.Verdict().Peer).AddTo(wire)
+		t.terms.Credentials.For(way.Conn.Verdict().Peer).AddTo(wire)
 	}
 	return wire
 }
 
-func (t *transaction) add(at *attempt) {
+func (t *Transaction) add(at *attempt) {
 	if at.Conn != nil {
 		at.Conn.Acquire()
 	}
@@ -120,7 +120,7 @@ func (at *attempt) end() {
 }
 
 // watch reports what happens to an attempt, until sipgo's transaction for it ends.
-func (t *transaction) watch(at *attempt) {
+func (t *Transaction) watch(at *attempt) {
 	var cut, unresponsive <-chan struct{}
 	if at.Conn != nil {
 		cut, unresponsive = at.Conn.Done(), at.Conn.Unresponsive()
@@ -137,7 +137,7 @@ func (t *transaction) watch(at *attempt) {
 			unresponsive = nil
 			t.handle(failover.Unresponsive{Attempt: at.id})
 		case <-tx.Done():
-			t.handle(failover.Ended{Attempt: at.id, Err: cmp.Or(t.agent.check(), tx.Err(), sip.ErrTransactionTerminated)})
+			t.handle(failover.Ended{Attempt: at.id, Err: cmp.Or(t.sender.errIfClosed(), tx.Err(), sip.ErrTransactionTerminated)})
 			return
 		}
 	}

@@ -1,4 +1,4 @@
-package sipgotrust
+package send
 
 import (
 	"cmp"
@@ -25,7 +25,7 @@ const maxFailures = 8
 // A finder goes through the plan of one request. It does the lookups and the dials, in the order
 // that route chooses. failover asks for one way at a time, so only one goroutine uses it.
 type finder struct {
-	agent  *Agent
+	sender *Sender
 	plan   *plan
 	steps  []dialog.Step // those that are left
 	search route.Search
@@ -43,11 +43,11 @@ type candidate struct {
 	dualStack bool // its server has addresses in both families
 }
 
-func (a *Agent) newFinder(p *plan, callID string) *finder {
-	f := &finder{agent: a, plan: p, steps: p.steps}
-	f.search = route.Search{History: a.history, Hop: p.hop, Connected: f.isConnected}
+func (s *Sender) newFinder(p *plan, callID string) *finder {
+	f := &finder{sender: s, plan: p, steps: p.steps}
+	f.search = route.Search{History: s.config.History, Hop: p.hop, Connected: f.isConnected}
 	if !p.pinnedHop {
-		f.search.Challenger = a.history.TakeChallenger(callID)
+		f.search.Challenger = s.config.History.TakeChallenger(callID)
 	}
 	return f
 }
@@ -74,7 +74,7 @@ func (f *finder) next(ctx context.Context) (candidate, error) {
 }
 
 func (f *finder) err() error {
-	return cmp.Or(f.agent.check(), f.failuresSoFar(), siptrust.ErrNoSIPServer)
+	return cmp.Or(f.sender.errIfClosed(), f.failuresSoFar(), siptrust.ErrNoSIPServer)
 }
 
 func (f *finder) failuresSoFar() error {
@@ -109,7 +109,7 @@ func (f *finder) stop(err error) {
 }
 
 func (f *finder) byConnection() (candidate, bool) {
-	way, err := f.agent.wayDown(f.plan.flow)
+	way, err := f.sender.wayDown(f.plan.flow)
 	if err == nil {
 		err = f.plan.admits(way)
 	}
@@ -146,10 +146,10 @@ func (f *finder) byHop(ctx context.Context) (candidate, bool) {
 	}
 	for _, server := range choice.Probes {
 		if probe, err := f.requestFor(server); err == nil {
-			f.agent.pool.Probe(probe)
+			f.sender.config.Pool.Probe(probe)
 		}
 	}
-	result, err := f.agent.pool.Connect(ctx, request)
+	result, err := f.sender.config.Pool.Connect(ctx, request)
 	if err != nil {
 		f.search.Tried(choice.Targets...)
 		if ctx.Err() == nil { // or else the error is only that we have left
@@ -167,10 +167,10 @@ func (f *finder) choose(ctx context.Context) (route.Choice, error) {
 	switch {
 	case p.hopErr != nil:
 		return route.Choice{}, p.hopErr
-	case p.only != nil && p.only.domain == "":
+	case p.only != nil && p.only.Domain == "":
 		return route.Choice{}, p.errNotAudience()
 	}
-	servers := route.Servers(ctx, f.agent.config.Locator, p.hop, p.domains[0])
+	servers := route.Servers(ctx, f.sender.config.Locator, p.hop, p.domains[0])
 	return f.search.Next(time.Now(), servers, f.steps[0] == dialog.ByHop)
 }
 
@@ -179,7 +179,7 @@ func (f *finder) isConnected(server route.Server) bool {
 	if err != nil {
 		return false // byHop reports it
 	}
-	c, _ := f.agent.pool.Find(request)
+	c, _ := f.sender.config.Pool.Find(request)
 	return c != nil
 }
 
@@ -190,7 +190,7 @@ func (f *finder) requestFor(server route.Server) (conns.Request, error) {
 	if ip, ok := netip.AddrFromSlice(p.local.IP); ok {
 		request.Local = netip.AddrPortFrom(ip.Unmap(), uint16(p.local.Port)) //nolint:gosec // a port
 	}
-	if pathOf := f.agent.config.WSSPath; pathOf != nil && server[0].Transport == siptrust.WSS {
+	if pathOf := f.sender.config.WSSPath; pathOf != nil && server[0].Transport == siptrust.WSS {
 		request.Path = pathOf(p.domains[0])
 		if err := wsclient.CheckPath(request.Path); err != nil {
 			return request, err

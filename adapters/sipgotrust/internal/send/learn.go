@@ -1,4 +1,4 @@
-package sipgotrust
+package send
 
 import (
 	"cmp"
@@ -15,7 +15,7 @@ import (
 // This file records what one request has shown, for the sake of later ones.
 
 // learn takes a response that is about to reach the caller.
-func (t *transaction) learn(at *attempt, res *sip.Response) {
+func (t *Transaction) learn(at *attempt, res *sip.Response) {
 	if !res.IsProvisional() {
 		t.settled.Store(true)
 	}
@@ -26,21 +26,21 @@ func (t *transaction) learn(at *attempt, res *sip.Response) {
 	if at.Conn != nil && t.request.Method == sip.REGISTER && res.IsSuccess() {
 		at.Conn.Registered(at.Domain)
 	}
-	if route.IsChallenge(res) && t.terms.onChallenge != nil {
-		t.terms.onChallenge(at.Way)
+	if route.IsChallenge(res) && t.terms.OnChallenge != nil {
+		t.terms.OnChallenge(at.Way)
 	}
 }
 
-func (t *transaction) learnDialog(at *attempt, res *sip.Response) {
+func (t *Transaction) learnDialog(at *attempt, res *sip.Response) {
 	link := dialog.Link{Flow: at.ClearFlow, Transport: at.Target.Transport}
 	if at.Conn != nil {
-		link = linkOver(cmp.Or(at.outgoing.AnsweredOn(), at.Conn), at.Domain)
+		link = LinkOver(cmp.Or(at.outgoing.AnsweredOn(), at.Conn), at.Domain)
 	}
-	t.agent.dialogs.Received(t.request, res, link)
+	t.sender.config.Dialogs.Received(t.request, res, link)
 }
 
-func (t *transaction) learnTarget(at *attempt, res *sip.Response) {
-	history, now := t.agent.history, time.Now()
+func (t *Transaction) learnTarget(at *attempt, res *sip.Response) {
+	history, now := t.sender.config.History, time.Now()
 	if at.dualStack {
 		history.Reached(now, at.Target.Addr.Addr())
 	}
@@ -52,15 +52,15 @@ func (t *transaction) learnTarget(at *attempt, res *sip.Response) {
 	}
 }
 
-func (t *transaction) rest(at *attempt, why failover.Rest) {
+func (t *Transaction) rest(at *attempt, why failover.Rest) {
 	// A secure connection finds out by itself whether its path is dead.
 	deadPath := at.Conn == nil && errors.Is(why.Cause, sip.ErrTransactionTimeout)
-	t.agent.targetFailed(at.Target, why.Cause, route.Failure{DeadPath: deadPath, Unavailable: why.Unavailable})
+	t.sender.TargetFailed(at.Target, why.Cause, route.Failure{DeadPath: deadPath, Unavailable: why.Unavailable})
 }
 
 // noteSilence lets callers with short deadlines find a dead clear target between them.
-func (t *transaction) noteSilence(at *attempt, sent time.Time) {
-	if t.agent.history.GaveUp(time.Now(), sent, at.Target) >= t.agent.config.Timeout {
-		t.agent.targetFailed(at.Target, failover.ErrSilent, route.Failure{DeadPath: true})
+func (t *Transaction) noteSilence(at *attempt, sent time.Time) {
+	if t.sender.config.History.GaveUp(time.Now(), sent, at.Target) >= t.sender.config.Timeout {
+		t.sender.TargetFailed(at.Target, failover.ErrSilent, route.Failure{DeadPath: true})
 	}
 }

@@ -1,4 +1,4 @@
-package sipgotrust
+package send
 
 import (
 	"cmp"
@@ -9,24 +9,25 @@ import (
 
 	"github.com/emiago/sipgo/sip"
 
+	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/bridge"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/failover"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/route"
 )
 
-// A transaction is one request with all its attempts. The caller sees it as one
+// A Transaction is one request with all its attempts. The caller sees it as one
 // [sip.ClientTransaction].
 //
 // It tells a [failover.Machine] what happens, and carries out what that answers. Whatever could
 // block is left to the goroutine of an attempt. The machine hears of an attempt only once that has
 // its connection: after a failed dial, the [finder] goes on to the next target by itself.
-type transaction struct {
+type Transaction struct {
 	*bridge.Mailbox
 
 	// These never change.
-	agent       *Agent
+	sender      *Sender
 	request     *sip.Request // our own copy
-	terms       terms
+	terms       Terms
 	keepsBranch bool // as each attempt at a CANCEL must
 	finder      *finder
 	findCtx     context.Context // ends with the transaction, or with the Agent
@@ -47,11 +48,11 @@ type transaction struct {
 	timer    *time.Timer
 }
 
-func (a *Agent) newTransaction(req *sip.Request, p *plan, terms terms) *transaction {
-	t := &transaction{agent: a, request: req, terms: terms, accepted: make(chan struct{})}
-	t.Mailbox = bridge.NewMailbox(req, a.ctx.Done(), func() { t.leave(failover.Leave{Err: sip.ErrTransactionTerminated}) })
-	t.finder = a.newFinder(p, route.CallID(req))
-	t.findCtx, t.stopFinding = context.WithCancel(a.ctx)
+func (s *Sender) newTransaction(req *sip.Request, p *plan, terms Terms) *Transaction {
+	t := &Transaction{sender: s, request: req, terms: terms, accepted: make(chan struct{})}
+	t.Mailbox = bridge.NewMailbox(req, s.ctx.Done(), func() { t.leave(failover.Leave{Err: sip.ErrTransactionTerminated}) })
+	t.finder = s.newFinder(p, route.CallID(req))
+	t.findCtx, t.stopFinding = context.WithCancel(s.ctx)
 	if req.IsInvite() {
 		t.cancelAllowed = make(chan struct{})
 	}
@@ -59,20 +60,33 @@ func (a *Agent) newTransaction(req *sip.Request, p *plan, terms terms) *transact
 		Method:      req.Method,
 		InDialog:    route.InDialog(req),
 		Secure:      p.secure,
-		Retry:       terms.isRetry,
-		Timeout:     a.config.Timeout,
+		Retry:       terms.IsRetry,
+		Timeout:     s.config.Timeout,
 		Transaction: sip.Timer_B,
 	}
 	return t
 }
 
+// Request returns the request, which is not to be changed.
+func (t *Transaction) Request() *sip.Request { return t.request }
+
+// Transport returns the one by which the request first left.
+func (t *Transaction) Transport() siptrust.Transport { return t.first.Target.Transport }
+
+// Abandon is Terminate for a caller who has never been told of this transaction. An INVITE is
+// then cancelled, or its call is ended.
+func (t *Transaction) Abandon() {
+	t.sender.forgetInvite(t)
+	t.giveUp(sip.ErrTransactionCanceled)
+}
+
 // Terminate is as in [sip.ClientTransaction].
-func (t *transaction) Terminate() { t.leave(failover.Leave{Err: sip.ErrTransactionCanceled}) }
+func (t *Transaction) Terminate() { t.leave(failover.Leave{Err: sip.ErrTransactionCanceled}) }
 
 // giveUp is for a caller who will never know that the request has left.
-func (t *transaction) giveUp(err error) { t.leave(failover.Leave{Err: err, Unaware: true}) }
+func (t *Transaction) giveUp(err error) { t.leave(failover.Leave{Err: err, Unaware: true}) }
 
-func (t *transaction) leave(event failover.Leave) {
+func (t *Transaction) leave(event failover.Leave) {
 	t.handle(event)
 	t.End(event.Err) // at once, though responses may be unread
 }
@@ -81,7 +95,7 @@ func (t *transaction) leave(event failover.Leave) {
 //
 // Any goroutine may call it. The first runs the loop, and the others only add to its queue. So
 // actions are carried out one at a time and in order, with no lock held.
-func (t *transaction) handle(event failover.Event) {
+func (t *Transaction) handle(event failover.Event) {
 	t.mu.Lock()
 	t.queue = append(t.queue, t.machine.Step(time.Now(), event)...)
 	if t.looping {
@@ -110,7 +124,7 @@ func (t *transaction) handle(event failover.Event) {
 }
 
 // carryOut does one action. It returns the response of a [failover.Repeat], for its caller to pass on.
-func (t *transaction) carryOut(action failover.Action) (repeat *sip.Response) {
+func (t *Transaction) carryOut(action failover.Action) (repeat *sip.Response) {
 	switch action := action.(type) {
 	case failover.Find:
 		go t.runAttempt(action)
@@ -150,13 +164,13 @@ func (t *transaction) carryOut(action failover.Action) (repeat *sip.Response) {
 	return nil
 }
 
-func (t *transaction) attempt(id failover.ID) *attempt {
+func (t *Transaction) attempt(id failover.ID) *attempt {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.attempts[id-1]
 }
 
-func (t *transaction) setTimer(at time.Time) {
+func (t *Transaction) setTimer(at time.Time) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.timer != nil {

@@ -1,4 +1,4 @@
-package sipgotrust
+package send
 
 import (
 	"crypto/tls"
@@ -25,35 +25,35 @@ type plan struct {
 
 	secure    bool // the request must not leave in the clear
 	pinnedHop bool // the hop is the one server that can take the request
-	only      *audience
+	only      *Audience
 	local     sip.Addr
 
 	// certificate returns the choice of Config.ClientCertificate. It is nil if there is no such function.
 	certificate func() (*tls.Certificate, error)
 }
 
-// An audience is who alone may get a request, because the request has a token for them.
-type audience struct {
-	domain string // that a peer must prove
-	flow   string // or, for an anonymous one, its connection
+// An Audience is who alone may get a request, because the request has a token for them.
+type Audience struct {
+	Domain string // that a peer must prove
+	Flow   string // or, for an anonymous one, its connection
 }
 
 // planFor reads what a request asks for, and what its dialog has. only may be nil.
-func (a *Agent) planFor(req *sip.Request, only *audience) (*plan, error) {
+func (s *Sender) planFor(req *sip.Request, only *Audience) (*plan, error) {
 	p := &plan{local: bridge.LocalAddr(req), only: only}
 	var err error
 	if flow, isBound := boundFlow(req); isBound {
 		err = p.downFlow(req, flow)
 	} else {
-		err = a.planByRoute(p, req)
+		err = s.planByRoute(p, req)
 	}
 	if err != nil {
 		return nil, err
 	}
 	if only != nil {
-		p.secure, p.domains = true, route.Domains(only.domain)
+		p.secure, p.domains = true, route.Domains(only.Domain)
 	}
-	if choose := a.config.ClientCertificate; choose != nil && len(p.domains) > 0 {
+	if choose := s.config.ClientCertificate; choose != nil && len(p.domains) > 0 {
 		domain := p.domains[0]
 		p.certificate = sync.OnceValues(func() (*tls.Certificate, error) { return choose(req, domain) })
 	}
@@ -75,9 +75,9 @@ func (p *plan) downFlow(req *sip.Request, flow string) error {
 	return err
 }
 
-func (a *Agent) planByRoute(p *plan, req *sip.Request) error {
-	binding, _ := a.dialogs.Find(req) // zero outside a dialog
-	p.hop, p.hopErr = route.NextHop(req, a.config.Locator.Transports, binding.Transport)
+func (s *Sender) planByRoute(p *plan, req *sip.Request) error {
+	binding, _ := s.config.Dialogs.Find(req) // zero outside a dialog
+	p.hop, p.hopErr = route.NextHop(req, s.config.Locator.Transports, binding.Transport)
 	p.domains = binding.Domains(p.hop)
 	p.secure = route.IsSecure(binding.Transport) || p.hop.IsSecure()
 
@@ -85,7 +85,7 @@ func (a *Agent) planByRoute(p *plan, req *sip.Request) error {
 	if binding.Flow == "" {
 		return p.hopErr
 	}
-	way, errFlow := a.wayDown(binding.Flow)
+	way, errFlow := s.wayDown(binding.Flow)
 	if errFlow != nil { // it has closed
 		return p.hopErr
 	}
@@ -130,17 +130,17 @@ func (p *plan) admits(way bridge.Way) error {
 }
 
 // includes takes nil for a way in the clear.
-func (a *audience) includes(c *conns.Conn) bool {
+func (a *Audience) includes(c *conns.Conn) bool {
 	if c == nil {
 		return false
 	}
-	provesDomain := a.domain != "" && c.Proves(a.domain)
-	return provesDomain || c.ID() == a.flow
+	provesDomain := a.Domain != "" && c.Proves(a.Domain)
+	return provesDomain || c.ID() == a.Flow
 }
 
 func (p *plan) errNotAudience() error {
-	if p.only.domain == "" {
+	if p.only.Domain == "" {
 		return errors.New("sipgotrust: the token is only for the connection that asked for it")
 	}
-	return fmt.Errorf("sipgotrust: the token is only for %.100q, which asked for it", p.only.domain)
+	return fmt.Errorf("sipgotrust: the token is only for %.100q, which asked for it", p.only.Domain)
 }

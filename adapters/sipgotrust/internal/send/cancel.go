@@ -1,4 +1,4 @@
-package sipgotrust
+package send
 
 import (
 	"context"
@@ -15,49 +15,52 @@ import (
 // This file sends the requests that must go where an INVITE went: the caller's CANCEL, and those
 // with which we end an INVITE that we gave up.
 
-// maxInvites bounds the INVITEs that a CANCEL can follow.
-const maxInvites = 100_000
+// MaxInvites bounds the INVITEs that a CANCEL can follow.
+const MaxInvites = 100_000
 
-// inviteKey is the same for an INVITE and for its CANCEL.
-func inviteKey(req *sip.Request) recent.Key {
+// InviteKey is the same for an INVITE and for its CANCEL.
+func InviteKey(req *sip.Request) recent.Key {
 	return recent.KeyOf(route.CallID(req), route.Branch(req))
 }
 
 // watchInvite keeps an INVITE for a while past its transaction, which a caller may end before it
 // sends the CANCEL.
-func (a *Agent) watchInvite(t *transaction) {
-	a.invites.Put(inviteKey(t.request), t)
+func (s *Sender) watchInvite(t *Transaction) {
+	s.invites.Put(InviteKey(t.request), t)
 	forgetLater := func(string, error) {
 		linger := sip.Timer_B
 		if t.settled.Load() {
 			linger = bridge.Quarantine
 		}
-		time.AfterFunc(linger, func() { a.forgetInvite(t) })
+		time.AfterFunc(linger, func() { s.forgetInvite(t) })
 	}
 	if !t.OnTerminate(forgetLater) {
 		forgetLater("", nil)
 	}
 }
 
-func (a *Agent) forgetInvite(t *transaction) {
-	key := inviteKey(t.request)
-	if current, _ := a.invites.Get(key); current == t {
-		a.invites.Delete(key)
+func (s *Sender) forgetInvite(t *Transaction) {
+	key := InviteKey(t.request)
+	if current, _ := s.invites.Get(key); current == t {
+		s.invites.Delete(key)
 	}
 }
 
+// Invites counts those that a CANCEL can follow.
+func (s *Sender) Invites() int { return s.invites.Len() }
+
 // inviteOf returns nil unless req cancels an INVITE that the Agent has sent.
-func (a *Agent) inviteOf(req *sip.Request) *transaction {
+func (s *Sender) inviteOf(req *sip.Request) *Transaction {
 	if !req.IsCancel() {
 		return nil
 	}
-	invite, _ := a.invites.Get(inviteKey(req))
+	invite, _ := s.invites.Get(InviteKey(req))
 	return invite
 }
 
 // cancelWith sends the caller's CANCEL, once failover allows. It goes where the last attempt went,
 // and with that attempt's Via (RFC 3261, Section 9.1), though the caller knows only the first.
-func (t *transaction) cancelWith(ctx context.Context, cancel *sip.Request) (*transaction, error) {
+func (t *Transaction) cancelWith(ctx context.Context, cancel *sip.Request) (*Transaction, error) {
 	t.handle(failover.Cancel{})
 	select {
 	case <-t.cancelAllowed:
@@ -68,8 +71,8 @@ func (t *transaction) cancelWith(ctx context.Context, cancel *sip.Request) (*tra
 	return t.sendAlong(ctx, t.cancelled, cancel)
 }
 
-func (t *transaction) sendAlong(ctx context.Context, at *attempt, req *sip.Request) (*transaction, error) {
-	next := t.agent.newTransaction(req, t.finder.plan.along(at.Way), terms{})
+func (t *Transaction) sendAlong(ctx context.Context, at *attempt, req *sip.Request) (*Transaction, error) {
+	next := t.sender.newTransaction(req, t.finder.plan.along(at.Way), Terms{})
 	next.keepsBranch = req.IsCancel()
 	if err := next.start(ctx); err != nil {
 		return nil, err
@@ -77,9 +80,9 @@ func (t *transaction) sendAlong(ctx context.Context, at *attempt, req *sip.Reque
 	return next, nil
 }
 
-func (t *transaction) cancelAbandoned(at *attempt) { t.sendUnheeded(at, route.CancelOf(at.wire)) }
+func (t *Transaction) cancelAbandoned(at *attempt) { t.sendUnheeded(at, route.CancelOf(at.wire)) }
 
-func (t *transaction) hangUpAbandoned(at *attempt, res *sip.Response, thenBye bool) {
+func (t *Transaction) hangUpAbandoned(at *attempt, res *sip.Response, thenBye bool) {
 	t.sendUnheeded(at, route.WithinCall(at.wire, res, sip.ACK))
 	if thenBye {
 		t.sendUnheeded(at, route.WithinCall(at.wire, res, sip.BYE))
@@ -87,8 +90,8 @@ func (t *transaction) hangUpAbandoned(at *attempt, res *sip.Response, thenBye bo
 }
 
 // sendUnheeded sends a request whose outcome nobody could act on.
-func (t *transaction) sendUnheeded(at *attempt, req *sip.Request) {
-	next, err := t.sendAlong(t.agent.ctx, at, req)
+func (t *Transaction) sendUnheeded(at *attempt, req *sip.Request) {
+	next, err := t.sendAlong(t.sender.ctx, at, req)
 	if err != nil {
 		return
 	}
