@@ -120,9 +120,7 @@ func (r *bearerRequester) begin(ctx context.Context, req *sip.Request) (sip.Clie
 		key := send.InviteKey(t.request)
 		r.invites.Put(key, t)
 		t.OnTerminate(func(string, error) {
-			if current, _ := r.invites.Get(key); current == t {
-				r.invites.Delete(key)
-			}
+			r.invites.DeleteIf(key, func(current *bearerTransaction) bool { return current == t })
 		})
 	}
 	t.follow(first)

@@ -66,9 +66,7 @@ func (g grantedInvites) add(invite *sip.Request, tx sip.ServerTransaction, crede
 	g.grants.Put(key, &kept)
 	forgetLater := func(string, error) {
 		time.AfterFunc(sip.Timer_H, func() {
-			if current, _ := g.grants.Get(key); current == &kept {
-				g.grants.Delete(key)
-			}
+			g.grants.DeleteIf(key, func(current *siptrust.Grant) bool { return current == &kept })
 		})
 	}
 	if !tx.OnTerminate(forgetLater) {

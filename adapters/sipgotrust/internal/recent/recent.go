@@ -70,6 +70,18 @@ func (m *Map[K, V]) Delete(key K) {
 	delete(m.old, key)
 }
 
+// DeleteIf drops the value under a key, if isMine says so. That is one step, so it spares a value
+// which another has put there since. isMine must not use the Map.
+func (m *Map[K, V]) DeleteIf(key K, isMine func(V) bool) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, generation := range []map[K]V{m.young, m.old} {
+		if value, ok := generation[key]; ok && isMine(value) {
+			delete(generation, key)
+		}
+	}
+}
+
 // Len is the number of entries.
 func (m *Map[K, V]) Len() int {
 	m.mu.Lock()

@@ -82,3 +82,14 @@ func TestKeyOf(t *testing.T) {
 	assert.NotEqual(t, recent.KeyOf("a", "b"), recent.KeyOf("b", "a"), "the order")
 	assert.NotEqual(t, recent.KeyOf(long+"a"), recent.KeyOf(long+"b"), "the end of a long text")
 }
+
+func TestDeleteIfSparesAnothersValue(t *testing.T) {
+	for _, size := range []int{1, 10} { // with the first, each value is in the old generation
+		m := recent.New[string, int](size)
+		m.Put("key", 2)
+		m.DeleteIf("key", func(value int) bool { return value == 1 })
+		assert.Equal(t, 1, m.Len())
+		m.DeleteIf("key", func(value int) bool { return value == 2 })
+		assert.Zero(t, m.Len())
+	}
+}

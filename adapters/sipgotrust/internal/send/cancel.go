@@ -40,10 +40,7 @@ func (s *Sender) watchInvite(t *Transaction) {
 }
 
 func (s *Sender) forgetInvite(t *Transaction) {
-	key := InviteKey(t.request)
-	if current, _ := s.invites.Get(key); current == t {
-		s.invites.Delete(key)
-	}
+	s.invites.DeleteIf(InviteKey(t.request), func(current *Transaction) bool { return current == t })
 }
 
 // Invites counts those that a CANCEL can follow.
