@@ -36,10 +36,20 @@ type bearerTransaction struct {
 	challenger  atomic.Pointer[bridge.Way] // of the last try
 	hasResponse atomic.Bool                // the caller has been given one
 
-	mu        sync.Mutex        // guards all below
-	current   *send.Transaction // nil between two tries
-	cancelled bool
+	mu      sync.Mutex // guards all below
+	state   bearerState
+	current *send.Transaction // nil unless a server has a try
 }
+
+// A bearerState is how far a [bearerTransaction] has come.
+type bearerState uint8
+
+const (
+	betweenTries bearerState = iota // no server has the request; a token or a connection is awaited
+	trying                          // a server has the current try
+	cancelling                      // the same, and the caller's CANCEL follows it, so no retry may
+	answered                        // we have given the caller its last response or error ourselves
+)
 
 func (r *bearerRequester) newBearerTransaction(ctx context.Context, req *sip.Request) *bearerTransaction {
 	t := &bearerTransaction{requester: r, request: bridge.Snapshot(req), terms: termsOf(ctx)}
@@ -78,9 +88,9 @@ func (t *bearerTransaction) sendTry(ctx context.Context, try *sip.Request) (*sen
 // follow makes a try the current one, and passes on its responses in the background.
 func (t *bearerTransaction) follow(try *send.Transaction) {
 	t.mu.Lock()
-	isWanted := !t.cancelled && t.ctx.Err() == nil
+	isWanted := t.state == betweenTries && t.ctx.Err() == nil
 	if isWanted {
-		t.current = try
+		t.state, t.current = trying, try
 	}
 	t.mu.Unlock()
 	if !isWanted { // the caller has been told that it is over
@@ -136,10 +146,10 @@ func (t *bearerTransaction) asCallers(res *sip.Response) *sip.Response {
 func (t *bearerTransaction) beginRetry() bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.exchange == nil || t.cancelled {
+	if t.exchange == nil || t.state != trying {
 		return false
 	}
-	t.current = nil
+	t.state, t.current = betweenTries, nil
 	return true
 }
 
@@ -176,8 +186,7 @@ func (t *bearerTransaction) retry(challenge *sip.Response) {
 // it has had a response (RFC 3261, Section 9.1), and the challenge has been kept from it.
 func (t *bearerTransaction) sayTrying() {
 	t.mu.Lock()
-	isBetween := t.current == nil && !t.cancelled
-	if isBetween && !t.hasResponse.Swap(true) {
+	if t.state == betweenTries && !t.hasResponse.Swap(true) {
 		t.Put(t.localResponse(sip.StatusTrying, "Trying")) // under the lock, so that it follows no final one
 	}
 	t.mu.Unlock()
@@ -200,8 +209,8 @@ func (t *bearerTransaction) handBack(challenge *sip.Response, why error) {
 // finish ends the transaction between two tries, unless a CANCEL has done so. last may be nil.
 func (t *bearerTransaction) finish(last *sip.Response, err error) {
 	t.mu.Lock()
-	wasCancelled := t.cancelled
-	t.cancelled = true // so that a later CANCEL adds no 487
+	wasCancelled := t.state == answered
+	t.state = answered // so that a later CANCEL adds no 487
 	t.mu.Unlock()
 	if wasCancelled {
 		return
@@ -217,14 +226,20 @@ func (t *bearerTransaction) finish(last *sip.Response, err error) {
 // just now. There is then nobody to send a CANCEL to, so we answer as a server would.
 func (t *bearerTransaction) cancelBetweenTries() bool {
 	t.mu.Lock()
-	isBetween, isFirst := t.current == nil, !t.cancelled
-	t.cancelled = true
+	was := t.state
+	hasTry := was == trying || was == cancelling
+	if hasTry {
+		t.state = cancelling
+	} else {
+		t.state = answered
+	}
 	t.mu.Unlock()
-	if isBetween && isFirst {
+
+	if was == betweenTries {
 		t.stop()
 		t.answerLocally(sip.StatusRequestTerminated, "Request Terminated")
 	}
-	return isBetween
+	return !hasTry
 }
 
 func (t *bearerTransaction) answerLocally(status int, reason string) {
