@@ -45,14 +45,14 @@ func New(config Config, options ...sipgo.UserAgentOption) (*Agent, error) {
 		return nil, err
 	}
 	a := &Agent{config: config}
-	a.dialogs = dialog.NewTable(func(flow string) bool { return a.sender.IsOpen(flow) })
+	a.dialogs = dialog.NewTable(func(flow route.Flow) bool { return a.sender.IsOpen(flow) })
 	if a.judge, err = conns.NewJudge(config.Policy, config.TLS, config.Allow); err != nil {
 		return nil, err
 	}
 	a.bridge, err = bridge.New(bridge.Config{
 		Options:   options,
 		Timeout:   config.Timeout,
-		Arrived:   func(req *sip.Request, c *conns.Conn) { a.dialogs.Arrived(req, c.ID()) },
+		Arrived:   func(req *sip.Request, c *conns.Conn) { a.dialogs.Arrived(req, route.Flow{ID: c.ID()}) },
 		Answering: func(res *sip.Response, c *conns.Conn) { a.dialogs.Sent(res, send.LinkOver(c, c.Target().Domain)) },
 	})
 	if err != nil {
@@ -74,7 +74,7 @@ func New(config Config, options ...sipgo.UserAgentOption) (*Agent, error) {
 			}
 			a.sender.TargetFailed(target, err, route.Failure{DeadPath: deadPath})
 		},
-		HasCall: a.dialogs.HasCall,
+		HasCall: func(id string) bool { return a.dialogs.HasCall(route.Flow{ID: id}) },
 	})
 	a.ctx, a.cancel = context.WithCancel(context.Background())
 	a.sender = send.New(a.ctx, send.Config{

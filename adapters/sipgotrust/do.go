@@ -55,7 +55,7 @@ func Do(ctx context.Context, client *sipgo.Client, req *sip.Request, chooser sip
 		if way := challenger.Load(); way != nil {
 			transport = way.Target.Transport
 			if terms.Only == nil && way.Conn != nil {
-				terms.Only = &send.Audience{Domain: way.Domain, Flow: way.Conn.ID()}
+				terms.Only = &send.Audience{Domain: way.Domain, Flow: way.Flow()}
 			}
 		}
 		err = exchange.Answer(ctx, res, login.Challenger{Secure: route.IsSecure(transport)})

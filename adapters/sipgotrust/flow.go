@@ -5,7 +5,6 @@ import (
 
 	"github.com/emiago/sipgo/sip"
 
-	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/bridge"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/conns"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/route"
 )
@@ -15,7 +14,7 @@ import (
 // open. The zero Flow leads nowhere. So does that of a closed connection, whoever has its
 // address now.
 type Flow struct {
-	destination string // an address, bridge.FlowMark and an id
+	destination string // as route.Flow writes it
 
 	// One of these says the transport. That of an accepted connection shows only with its
 	// first message, and the Flow must be the same before and after.
@@ -31,7 +30,7 @@ func (a *Agent) Flow(tx sip.ServerTransaction) Flow {
 		return Flow{}
 	}
 	if !route.IsSecure(transport) {
-		return Flow{destination: a.bridge.ClearFlow(served, transport), clearTransport: route.Name(transport)}
+		return Flow{destination: a.bridge.ClearFlow(served, transport).Destination(""), clearTransport: route.Name(transport)}
 	}
 	if c := a.bridge.CarrierOf(served); c != nil {
 		return flowOf(c)
@@ -40,7 +39,7 @@ func (a *Agent) Flow(tx sip.ServerTransaction) Flow {
 }
 
 func flowOf(c *conns.Conn) Flow {
-	return Flow{destination: c.Address() + bridge.FlowMark + c.ID(), framing: c.Framing()}
+	return Flow{destination: route.Flow{ID: c.ID()}.Destination(c.Address()), framing: c.Framing()}
 }
 
 // Bind sets req's transport and destination. The request then goes down the connection, whatever
@@ -54,5 +53,5 @@ func (f Flow) Bind(req *sip.Request) {
 	if f.framing != nil {
 		req.SetTransport(route.Name(f.framing.Transport()))
 	}
-	req.SetDestination(cmp.Or(f.destination, bridge.FlowMark))
+	req.SetDestination(cmp.Or(f.destination, route.FlowMark))
 }

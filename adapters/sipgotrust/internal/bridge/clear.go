@@ -1,9 +1,7 @@
 package bridge
 
 import (
-	"net/netip"
 	"runtime"
-	"strings"
 	"sync"
 	"weak"
 
@@ -19,44 +17,27 @@ import (
 // sipgo gives them no id. An address will not do, since another phone may come from it. Nor
 // will a pointer, since the runtime uses the memory again.
 
-// FlowMark parts an address from a connection's id, in the destination of a request that is
-// bound to a flow. sipgo by itself refuses such a destination.
-const FlowMark = "#"
-
-// ClearFlow returns the name of the clear connection that carried a transaction's request,
-// such as "192.0.2.1:5060#TCP/17".
-func (b *Bridge) ClearFlow(tx ServerTransaction, transport siptrust.Transport) string {
-	return tx.Origin().MessageData.Source() + FlowMark + route.Name(transport) + "/" + b.serials.of(tx.Connection())
-}
-
-// IsClearFlow reports a name from [Bridge.ClearFlow].
-func IsClearFlow(flow string) bool {
-	_, id, _ := strings.Cut(flow, FlowMark)
-	return strings.Contains(id, "/")
+// ClearFlow names the clear connection that carried a transaction's request.
+func (b *Bridge) ClearFlow(tx ServerTransaction, transport siptrust.Transport) route.Flow {
+	return route.Flow{ID: b.serials.of(tx.Connection()), Source: tx.Origin().MessageData.Source(), Transport: transport}
 }
 
 // ClearWay returns the way down a connection that [Bridge.ClearFlow] has named. It reports
 // false if that has closed.
-func (b *Bridge) ClearWay(flow string) (Way, bool) {
-	source, id, _ := strings.Cut(flow, FlowMark)
-	name, serial, isClear := strings.Cut(id, "/")
-	if !isClear || serial == "" {
+func (b *Bridge) ClearWay(flow route.Flow) (Way, bool) {
+	target, ok := flow.Target()
+	if !ok || flow.ID == "" {
 		return Way{}, false
 	}
-	transport, errTransport := route.Named(name)
-	addr, errAddr := netip.ParseAddrPort(source)
-	if errTransport != nil || errAddr != nil {
-		return Way{}, false
-	}
-	pooled := b.pool(transport).Get(source)
+	pooled := b.pool(flow.Transport).Get(flow.Source)
 	if pooled == nil {
 		return Way{}, false
 	}
 	_, _ = pooled.TryClose() // Get has counted us as a user
-	if b.serials.of(pooled) != serial {
+	if b.serials.of(pooled) != flow.ID {
 		return Way{}, false
 	}
-	return Way{Target: siptrust.Target{Addr: addr, Transport: transport}, ClearFlow: flow, clear: pooled}, true
+	return Way{Target: target, ClearFlow: flow, clear: pooled}, true
 }
 
 // A serialTable numbers sipgo's connections. It keeps none of them alive.

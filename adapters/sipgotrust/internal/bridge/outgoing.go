@@ -23,12 +23,20 @@ type Way struct {
 	Conn   *conns.Conn
 	Domain string
 
-	// On a clear transport, ClearFlow names a connection that must be taken. If it is empty,
+	// On a clear transport, ClearFlow names a connection that must be taken. If it is zero,
 	// sipgo finds or makes one.
-	ClearFlow string
+	ClearFlow route.Flow
 	clear     sip.Connection // that ClearFlow names
 
 	Local sip.Addr // zero for any
+}
+
+// Flow names the way's connection. It is zero if sipgo is to find one.
+func (w Way) Flow() route.Flow {
+	if w.Conn != nil {
+		return route.Flow{ID: w.Conn.ID()}
+	}
+	return w.ClearFlow
 }
 
 // An Outgoing is a request that sipgo is ready to write.

@@ -12,9 +12,9 @@ import (
 
 // A Binding is the way that a dialog's requests take from us.
 type Binding struct {
-	// Flow is the id of the connection. It is empty if there is none to keep, as on a
+	// Flow is the connection. It is zero if there is none to keep, as on a
 	// clear transport.
-	Flow      string
+	Flow      route.Flow
 	Transport siptrust.Transport
 
 	// Domain is what the peer proved when the dialog began. It is empty for an

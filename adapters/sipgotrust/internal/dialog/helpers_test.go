@@ -10,6 +10,7 @@ import (
 
 	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/dialog"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/route"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
@@ -26,14 +27,16 @@ func peer(domains ...string) (p siptrust.Peer) {
 	return p
 }
 
+func flow(id string) route.Flow { return route.Flow{ID: id} }
+
 // links are the connections of the tests, by id. Both a and a2 have proved a.test.
 var links = map[string]dialog.Link{
-	"a":      {Flow: "a", Transport: siptrust.TLS, Peer: peer("a.test")},
-	"a2":     {Flow: "a2", Transport: siptrust.WSS, Peer: peer("other.test", "a.test")},
-	"b":      {Flow: "b", Transport: siptrust.TLS, Peer: peer("b.test")},
-	"phone":  {Flow: "phone", Transport: siptrust.WSS},
-	"phone2": {Flow: "phone2", Transport: siptrust.WSS},
-	"ws":     {Flow: "ws", Transport: siptrust.WS},
+	"a":      {Flow: flow("a"), Transport: siptrust.TLS, Peer: peer("a.test")},
+	"a2":     {Flow: flow("a2"), Transport: siptrust.WSS, Peer: peer("other.test", "a.test")},
+	"b":      {Flow: flow("b"), Transport: siptrust.TLS, Peer: peer("b.test")},
+	"phone":  {Flow: flow("phone"), Transport: siptrust.WSS},
+	"phone2": {Flow: flow("phone2"), Transport: siptrust.WSS},
+	"ws":     {Flow: flow("ws"), Transport: siptrust.WS},
 	"udp":    {Transport: siptrust.UDP},
 }
 
@@ -66,8 +69,8 @@ func request(method, headers string) *sip.Request {
 //
 // A last number counts the response's Vias, if it has more than one.
 func play(steps string) *dialog.Table {
-	var closed []string
-	table := dialog.NewTable(func(flow string) bool { return flow != "" && !slices.Contains(closed, flow) })
+	var closed []route.Flow
+	table := dialog.NewTable(func(flow route.Flow) bool { return !flow.IsZero() && !slices.Contains(closed, flow) })
 	for step := range strings.SplitSeq(strings.TrimSuffix(steps, ", "), ", ") {
 		words := strings.Fields(step)
 		link, via := links[words[0]], vias(1)

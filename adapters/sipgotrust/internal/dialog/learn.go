@@ -16,7 +16,7 @@ const maxPasses = 8
 
 // A Link is the connection, or the clear transport, on which a response went.
 type Link struct {
-	Flow      string // empty if there is no connection to keep
+	Flow      route.Flow // zero if there is no connection to keep
 	Transport siptrust.Transport
 	Peer      siptrust.Peer // zero unless it has proved a domain
 	Domain    string        // that the connection or the request was for, if there is one
@@ -24,14 +24,14 @@ type Link struct {
 
 // Arrived notes a request that has come on a secure connection. It binds nothing. It
 // keeps what a proxy's response will no longer show: who had record-routed by then.
-func (t *Table) Arrived(req *sip.Request, flow string) {
+func (t *Table) Arrived(req *sip.Request, flow route.Flow) {
 	if route.BeginsDialog(req) {
 		t.arrivals.Put(arrivalKey(req, flow), route.Entries(req, "Record-Route"))
 	}
 }
 
-func arrivalKey(msg sip.Message, flow string) recent.Key {
-	return recent.KeyOf(flow, route.CallID(msg), route.Branch(msg))
+func arrivalKey(msg sip.Message, flow route.Flow) recent.Key {
+	return recent.KeyOf(flow.ID, route.CallID(msg), route.Branch(msg))
 }
 
 // Sent learns from a response that we send.
@@ -199,7 +199,7 @@ func (r *record) confirm(by pass) {
 func (r record) mayMove(o observation, oldIsOpen bool) bool {
 	old := r.passes[0]
 	switch {
-	case r.spiral || o.pass.Flow == "":
+	case r.spiral || o.pass.Flow.IsZero():
 		return false
 	case o.exchange() == r.leftBehind: // a copy of a 2xx that got no ACK on the old connection
 		return false

@@ -79,10 +79,10 @@ func TestWhichConnectionADialogHas(t *testing.T) {
 			table := play(tt.steps)
 			binding, found := table.Find(request("BYE", outward))
 			assert.Equal(t, tt.flow != "", found)
-			assert.Equal(t, tt.flow, binding.Flow)
+			assert.Equal(t, tt.flow, binding.Flow.ID)
 			assert.Equal(t, links[tt.flow].Transport, binding.Transport)
-			for flow := range links {
-				assert.Equal(t, tt.isCall && flow == tt.flow, table.HasCall(flow), flow)
+			for id := range links {
+				assert.Equal(t, tt.isCall && id == tt.flow, table.HasCall(flow(id)), id)
 			}
 		})
 	}
@@ -139,7 +139,7 @@ func TestWhatACallThatWeAnswerShows(t *testing.T) {
 
 func TestRecordRouteOfTheResponseServesIfNoArrivalWasNoted(t *testing.T) {
 	table := dialog.NewTable(nil)
-	table.Arrived(request("INVITE", "|Call-ID: x"+vias(2)), "b") // the same branch, on another connection
+	table.Arrived(request("INVITE", "|Call-ID: x"+vias(2)), flow("b")) // the same branch, on another connection
 	table.Sent(response([]string{"200", "INVITE", "1"}, inward+vias(2)+entries("Record-Route", 1)), links["a"])
 	binding, found := table.Find(request("BYE", outward))
 	require.True(t, found)

@@ -17,7 +17,7 @@ type pass struct {
 
 // proxy takes an INVITE through the passes, and each response back through them.
 func proxy(passes []pass, statuses ...string) *dialog.Table {
-	table := dialog.NewTable(func(string) bool { return true })
+	table := dialog.NewTable(func(route.Flow) bool { return true })
 	for _, p := range passes {
 		table.Arrived(request("INVITE", "|Call-ID: x"+vias(p.vias)+entries("Record-Route", p.routes)), links[p.in].Flow)
 	}
@@ -42,7 +42,7 @@ func proxy(passes []pass, statuses ...string) *dialog.Table {
 // flowFor returns the connection of a request that has some Route entries left.
 func flowFor(table *dialog.Table, direction string, routes int) string {
 	binding, _ := table.Find(request("BYE", direction+entries("Route", routes)))
-	return binding.Flow
+	return binding.Flow.ID
 }
 
 func TestProxyKeepsAConnectionForEachDirection(t *testing.T) {
@@ -59,12 +59,12 @@ func TestSpiralFollowsItsRoute(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			table := proxy([]pass{{in: "phone", out: server, vias: 1}, {in: server, out: "a", vias: 3, routes: 2}}, "180", "200", "200")
 			for direction, farEnd := range map[string]string{outward: "a", inward: "phone"} {
-				assert.Equal(t, links[server].Flow, flowFor(table, direction, 2))
+				assert.Equal(t, links[server].Flow.ID, flowFor(table, direction, 2))
 				assert.Equal(t, farEnd, flowFor(table, direction, 0))
 				assert.Empty(t, flowFor(table, direction, 1), "a Route that fits no pass")
 			}
-			assert.True(t, table.HasCall("a"))
-			assert.Equal(t, server == "b", table.HasCall("b"))
+			assert.True(t, table.HasCall(flow("a")))
+			assert.Equal(t, server == "b", table.HasCall(flow("b")))
 		})
 	}
 }
@@ -87,13 +87,13 @@ func TestPassesOfASpiralAreBounded(t *testing.T) {
 	const eight = "a got 200 INVITE 1 20, a got 200 INVITE 1 19, a got 200 INVITE 1 18, a got 200 INVITE 1 17, " +
 		"a got 200 INVITE 1 16, a got 200 INVITE 1 15, a got 200 INVITE 1 14, a2 got 200 INVITE 1 13, "
 	table := play(eight + "b got 200 INVITE 1 12")
-	assert.True(t, table.HasCall("a2"))
-	assert.False(t, table.HasCall("b"))
+	assert.True(t, table.HasCall(flow("a2")))
+	assert.False(t, table.HasCall(flow("b")))
 }
 
 // A plain sipgo client has forwarded the second pass, so we never see the response arrive there.
 func TestSpiralWhoseLastPassLeftByAnotherClient(t *testing.T) {
-	table := dialog.NewTable(func(string) bool { return true })
+	table := dialog.NewTable(func(route.Flow) bool { return true })
 	ok, recorded := []string{"200", "INVITE", "1"}, entries("Record-Route", 3)
 	table.Sent(response(ok, outward+vias(3)+recorded), links["b"])
 	table.Received(request("INVITE", entries("Record-Route", 1)), response(ok, outward+vias(2)+recorded), links["b"])
@@ -116,7 +116,7 @@ func TestSpiralOfACallerInTheClear(t *testing.T) {
 }
 
 func TestResponseToAnotherRequestShowsNoSpiral(t *testing.T) {
-	table := dialog.NewTable(func(string) bool { return true })
+	table := dialog.NewTable(func(route.Flow) bool { return true })
 	table.Sent(response([]string{"200", "INVITE", "9"}, outward+vias(5)), links["b"])
 	table.Received(request("INVITE", ""), response([]string{"200", "INVITE", "1"}, outward+vias(1)), links["a"])
 	assert.Equal(t, "a", flowFor(table, outward, 1), "a spiral would have no pass with that Route")

@@ -21,14 +21,14 @@ const (
 // Each direction of a dialog has a record of its own, under the Call-ID, From tag and
 // To tag of the requests that go that way. So a proxy has two for a call.
 type Table struct {
-	isOpen func(flow string) bool
+	isOpen func(flow route.Flow) bool
 
 	mu sync.Mutex // guards all below, and makes each change one step
 
 	// calls has the confirmed dialogs that keep a connection. The ended ones and the rest are
 	// kept apart, so that a flood of those cannot push out a call.
 	calls, ended, others *recent.Map[recent.Key, record]
-	callsOn              map[string]int // how many of calls are on each connection
+	callsOn              map[route.Flow]int // how many of calls are on each connection
 
 	// arrivals counts the Record-Route entries of the requests that may begin a dialog.
 	arrivals *recent.Map[recent.Key, int]
@@ -36,13 +36,13 @@ type Table struct {
 
 // NewTable returns an empty Table. isOpen says whether a connection is still open;
 // it is called with no lock held.
-func NewTable(isOpen func(flow string) bool) *Table {
+func NewTable(isOpen func(flow route.Flow) bool) *Table {
 	t := &Table{
 		isOpen:   isOpen,
 		calls:    recent.New[recent.Key, record](maxCalls),
 		ended:    recent.New[recent.Key, record](maxEnded),
 		others:   recent.New[recent.Key, record](maxOthers),
-		callsOn:  map[string]int{},
+		callsOn:  map[route.Flow]int{},
 		arrivals: recent.New[recent.Key, int](maxOthers),
 	}
 	t.calls.Forgotten = func(r record) { t.countLocked(r, -1) }
@@ -76,7 +76,7 @@ type record struct {
 
 // An exchange names a request within a dialog, and the connection that carried it.
 type exchange struct {
-	flow string
+	flow route.Flow
 	cseq uint32
 	sent bool // we sent the response
 }
@@ -89,7 +89,7 @@ type pass struct {
 }
 
 func (r record) isCall() bool {
-	return r.phase == confirmed && slices.ContainsFunc(r.passes, func(p pass) bool { return p.Flow != "" })
+	return r.phase == confirmed && slices.ContainsFunc(r.passes, func(p pass) bool { return !p.Flow.IsZero() })
 }
 
 // Find returns the binding of a request's dialog, if it has one.
@@ -124,7 +124,7 @@ func (t *Table) Find(req *sip.Request) (Binding, bool) {
 }
 
 // HasCall reports whether a confirmed dialog keeps a connection.
-func (t *Table) HasCall(flow string) bool {
+func (t *Table) HasCall(flow route.Flow) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.callsOn[flow] > 0

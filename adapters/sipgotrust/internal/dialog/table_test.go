@@ -56,15 +56,15 @@ func TestCallThatIsPushedOutFreesItsConnection(t *testing.T) {
 	table := smallTable()
 	flood(table, bound, "200", "b")
 	assert.Less(t, table.Calls(), bound)
-	assert.False(t, table.HasCall("a"))
-	assert.True(t, table.HasCall("b"))
+	assert.False(t, table.HasCall(flow("a")))
+	assert.True(t, table.HasCall(flow("b")))
 }
 
 func TestConnectionIsNeededUntilItsLastCallEnds(t *testing.T) {
 	table := play("a got 200 INVITE 1")
 	flood(table, 1, "200", "a")
 	table.Received(request("BYE", ""), response([]string{"200", "BYE", "2"}, outward), links["a"])
-	assert.True(t, table.HasCall("a"))
+	assert.True(t, table.HasCall(flow("a")))
 	assert.Equal(t, 1, table.Calls())
 }
 
@@ -74,10 +74,10 @@ func TestEndedCallLeavesNoCountBehind(t *testing.T) {
 
 func TestRequestsThatBeginNoDialogCannotPushOutAnArrival(t *testing.T) {
 	table := dialog.NewSmallTable(size)
-	table.Arrived(request("INVITE", "|Call-ID: x"+vias(2)), "a")
+	table.Arrived(request("INVITE", "|Call-ID: x"+vias(2)), flow("a"))
 	for _, req := range []*sip.Request{request("REGISTER", "|Call-ID: y"), request("INVITE", inward)} {
 		for i := range 3 * size {
-			table.Arrived(req, strconv.Itoa(i))
+			table.Arrived(req, flow(strconv.Itoa(i)))
 		}
 	}
 	table.Sent(response([]string{"200", "INVITE", "1"}, inward+vias(2)+entries("Record-Route", 1)), links["a"])

@@ -18,10 +18,10 @@ import (
 type plan struct {
 	steps []dialog.Step
 
-	flow    string    // for ByConnection
-	hop     route.Hop // for the other steps
-	hopErr  error     // why there is no hop
-	domains []string  // that a server of the hop may prove, best first
+	flow    route.Flow // for ByConnection
+	hop     route.Hop  // for the other steps
+	hopErr  error      // why there is no hop
+	domains []string   // that a server of the hop may prove, best first
 
 	secure    bool // the request must not leave in the clear
 	pinnedHop bool // the hop is the one server that can take the request
@@ -34,15 +34,15 @@ type plan struct {
 
 // An Audience is who alone may get a request, because the request has a token for them.
 type Audience struct {
-	Domain string // that a peer must prove
-	Flow   string // or, for an anonymous one, its connection
+	Domain string     // that a peer must prove
+	Flow   route.Flow // or, for an anonymous one, its connection
 }
 
 // planFor reads what a request asks for, and what its dialog has. only may be nil.
 func (s *Sender) planFor(req *sip.Request, only *Audience) (*plan, error) {
 	p := &plan{local: bridge.LocalAddr(req), only: only}
 	var err error
-	if flow, isBound := boundFlow(req); isBound {
+	if flow, isBound := route.ParseFlow(req.MessageData.Destination()); isBound {
 		err = p.downFlow(req, flow)
 	} else {
 		err = s.planByRoute(p, req)
@@ -60,12 +60,12 @@ func (s *Sender) planFor(req *sip.Request, only *Audience) (*plan, error) {
 	return p, nil
 }
 
-func (p *plan) downFlow(req *sip.Request, flow string) error {
-	if flow == "" {
+func (p *plan) downFlow(req *sip.Request, flow route.Flow) error {
+	if flow.IsZero() {
 		return misconfigured("the request is bound to the zero Flow")
 	}
 	p.steps, p.flow = []dialog.Step{dialog.ByConnection}, flow
-	if !bridge.IsClearFlow(flow) {
+	if !flow.IsClear() {
 		return nil
 	}
 	wantsTLS, err := route.WantsTLS(req)
@@ -82,7 +82,7 @@ func (s *Sender) planByRoute(p *plan, req *sip.Request) error {
 	p.secure = route.IsSecure(binding.Transport) || p.hop.IsSecure()
 
 	p.steps = []dialog.Step{dialog.ByHop}
-	if binding.Flow == "" {
+	if binding.Flow.IsZero() {
 		return p.hopErr
 	}
 	way, errFlow := s.wayDown(binding.Flow)
@@ -105,15 +105,12 @@ func (s *Sender) planByRoute(p *plan, req *sip.Request) error {
 // along returns the plan for a request that must go where an attempt went: a CANCEL, or the ACK
 // and the BYE of a call that we gave up.
 func (p *plan) along(way bridge.Way) *plan {
-	next := &plan{flow: way.ClearFlow, secure: way.Conn != nil, pinnedHop: true, local: p.local, certificate: p.certificate}
-	if way.Conn != nil {
-		next.flow = way.Conn.ID()
-	}
-	if next.flow != "" {
+	next := &plan{flow: way.Flow(), secure: way.Conn != nil, pinnedHop: true, local: p.local, certificate: p.certificate}
+	if !next.flow.IsZero() {
 		next.steps = append(next.steps, dialog.ByConnection)
 	}
 	// What we have dialled can be dialled again.
-	if way.Target.Addr.IsValid() && way.ClearFlow == "" {
+	if way.Target.Addr.IsValid() && way.ClearFlow.IsZero() {
 		next.steps = append(next.steps, dialog.ByHop)
 		next.hop = route.HopTo(way.Target)
 		next.domains = route.Domains(way.Domain, way.Target.Domain)
@@ -135,7 +132,7 @@ func (a *Audience) includes(c *conns.Conn) bool {
 		return false
 	}
 	provesDomain := a.Domain != "" && c.Proves(a.Domain)
-	return provesDomain || c.ID() == a.Flow
+	return provesDomain || c.ID() == a.Flow.ID
 }
 
 func (p *plan) errNotAudience() error {
