@@ -81,7 +81,7 @@ func TestNilAndZeroArguments(t *testing.T) {
 // TestMain finds any goroutine that stays.
 func TestCloseEndsEverything(t *testing.T) {
 	eachTransport(t, func(t *testing.T, transport string) {
-		silent, stuck := newPuppet(t, transport), newLine(t)
+		silent, stuck := scriptedB(t, transport), newLine(t)
 		n := newNode(t, certFor("b.test")).knowing(transport, silent)
 		listener, served := n.Agent.Listener(n.line), make(chan error, 1)
 		go func() {
@@ -89,16 +89,17 @@ func TestCloseEndsEverything(t *testing.T) {
 		}()
 		shaking := testpki.Must(net.Dial("tcp", n.Addr().String()))
 		defer shaking.Close()
-		open := dialWire(t, n.Addr().String(), transport, nil)
+		open := dialScripted(t, n.port(), transport, nil)
 		waiting := n.later(t, request(sip.INVITE, "sips:b.test", transport))
 		take(t, silent.requests)
 		dialling := n.knowing(transport, stuck).later(t, request(sip.OPTIONS, "sips:b.test", transport))
 		dialled := testpki.Must(stuck.Accept())
 
 		require.NoError(t, n.Close())
-		for _, conn := range of(shaking, net.Conn(open), dialled) {
+		for _, conn := range of(shaking, dialled) {
 			requireClosed(t, conn)
 		}
+		open.requireClosed(t)
 		assert.NotContains(t, take(t, waiting)+take(t, dialling), "deadline")
 		for _, err := range of(take(t, served), n.ping(t, transport), n.Update(trusting, nil), errorOf(n.Agent.Listener(stuck).Accept())) {
 			require.ErrorIs(t, err, net.ErrClosed)

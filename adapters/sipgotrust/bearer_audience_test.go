@@ -91,13 +91,13 @@ func TestWithBearerKeepsAHeldTokenFromOthers(t *testing.T) {
 		"UDP, once TLS has left DNS": func(t *testing.T, phone, _ *node) exchange {
 			plain := newNode(t, nil)
 			phone.zone.point("TLS")
-			phone.zone.set("sip udp", plain.serveUDP(t))
+			phone.zone.point("UDP", plain.serveUDP(t))
 			return exchange{phone, plain, register()}
 		},
 		"TCP, once TLS has left DNS": func(t *testing.T, phone, _ *node) exchange {
 			plain := newNode(t, nil)
 			phone.zone.point("TLS")
-			phone.zone.set("sip tcp", plain.serveOn("TCP", plain.line).port())
+			phone.zone.point("TCP", plain.serveOn("TCP", plain.line).port())
 			return exchange{phone, plain, register()}
 		},
 		"an unlisted domain that names our realm": func(t *testing.T, phone, _ *node) exchange {
@@ -155,7 +155,7 @@ func TestWithBearerSendsNoDefaultTokenToOthers(t *testing.T) {
 	config.Chooser.DefaultServer = authzServer
 	server := newNode(t, certFor("c.test")).serve("TLS")
 	phone := newBearerPhone(t, config).knowing("TLS", server)
-	phone.zone.set("sip udp", server.serveUDP(t))
+	phone.zone.point("UDP", server.serveUDP(t))
 	requireFinalStatus(t, 200, phone, request(sip.REGISTER, "sip:b.test", "UDP"))
 	requireFinalStatus(t, 200, phone, request(sip.REGISTER, "sips:c.test", ""))
 	requireFinalStatus(t, 200, phone, requestByProxy(sip.REGISTER, "sips:b.test", "c.test"))
@@ -173,7 +173,7 @@ func TestWithBearerDoesNotRetryInTheClear(t *testing.T) {
 		return &oauth2.Token{AccessToken: "r-1"}, secure.Close()
 	}
 	phone = newBearerPhone(t, config).knowing("TLS", secure)
-	phone.zone.set("sip udp", plain.serveUDP(t))
+	phone.zone.point("UDP", plain.serveUDP(t))
 	require.Error(t, errorOf(phone.do(t, request(sip.REGISTER, "sip:b.test", ""))))
 	assert.Empty(t, plain.arrivals)
 }
@@ -211,7 +211,7 @@ func TestWithinADialogTheFirstDomainCounts(t *testing.T) {
 			})
 			phone := newBearerPhone(t, office.config()).knowing("TLS", proxy)
 			call := confirmedCall(t, phone.client, requestByProxy(sip.INVITE, tt.callee, "b.test"))
-			res, err := call.Do(boundedContext(t), sip.NewRequest(sip.INFO, call.InviteResponse.Contact().Address))
+			res, err := call.Do(bounded(t), sip.NewRequest(sip.INFO, call.InviteResponse.Contact().Address))
 			require.NoError(t, err)
 			assert.Equal(t, tt.want, res.StatusCode)
 		})
@@ -249,7 +249,7 @@ func TestCalleeAnswersItsProxyButNoCallerThatClaimsAListedDomain(t *testing.T) {
 			invite.AppendHeader(&sip.ContactHeader{Address: uriOf("sips:caller@b.test")})
 			confirmedCall(t, caller.client, invite)
 
-			err := take(t, answered).Bye(boundedContext(t))
+			err := take(t, answered).Bye(bounded(t))
 			if tt.answered {
 				require.NoError(t, err)
 				assert.Equal(t, of("", "r-1"), tokensSeen(t, caller))
@@ -269,11 +269,11 @@ func TestCallerInTheClearCannotRouteATokenToItself(t *testing.T) {
 	proxy := newNode(t, certFor("b.test")).serve("TLS").handle(office.protect(siptrust.RoleUAS, "r", answering(200)))
 	phone := newBearerPhone(t, office.config()).knowing("TLS", proxy).handle(answering(200))
 	caller := newNode(t, nil)
-	caller.zone.set("sip udp", phone.serveUDP(t))
+	caller.zone.point("UDP", phone.serveUDP(t))
 	invite := request(sip.INVITE, "sip:alice@a.test", "UDP")
 	invite.AppendHeader(sip.NewHeader("Contact", "<sips:caller@b.test>"))
 	invite.AppendHeader(sip.NewHeader("Record-Route", "<sips:b.test;lr>, <sips:caller.invalid;lr>"))
-	answer := testpki.Must(caller.client.Do(boundedContext(t), invite))
+	answer := testpki.Must(caller.client.Do(bounded(t), invite))
 
 	bye := request(sip.BYE, "sips:caller@b.test", "")
 	bye.AppendHeader(new(answer.To().AsFrom()))

@@ -26,30 +26,23 @@ func numberedRequest(method sip.RequestMethod, callID string, number uint32, tra
 	return req
 }
 
-// expectOnWire takes a puppet's next request, and wants its CSeq and tokens to be as in "2 INVITE r-1".
-func expectOnWire(t *testing.T, server *puppet, want string) puppetRequest {
+// expectOnWire takes a scriptedServer's next request, and wants its CSeq and tokens to be as in "2 INVITE r-1".
+func expectOnWire(t *testing.T, server *scriptedServer, want string) received {
 	t.Helper()
 	got := take(t, server.requests)
 	require.Equal(t, want, strings.TrimSpace(got.CSeq().Value()+" "+tokensOn(got.Request)))
 	return got
 }
 
-func (r puppetRequest) demandToken(status int, realm string) {
-	r.answerWithHeader(status, challengeHeaders[status], bearerChallenge(realm))
+func (r received) demandToken(status int, realm string) {
+	r.reply(status, sip.NewHeader(challengeHeaders[status], bearerChallenge(realm)))
 }
 
-func (r puppetRequest) acceptCall() { r.answerWithHeader(200, "Contact", "<sips:bob@b.test>") }
-
-// inBackground runs a step of the caller's that waits for the puppet.
-func inBackground(step func() error) <-chan error {
-	outcome := make(chan error, 1)
-	go func() { outcome <- step() }()
-	return outcome
-}
+func (r received) acceptCall() { r.reply(200, sip.NewHeader("Contact", "<sips:bob@b.test>")) }
 
 func TestCallerSeesOneTransactionAndKeepsItsRequest(t *testing.T) {
 	eachTransport(t, func(t *testing.T, transport string) {
-		server := newPuppet(t, transport)
+		server := scriptedB(t, transport)
 		phone := newBearerPhone(t, newTokenOffice().config()).knowing(transport, server)
 		req := numberedRequest(sip.MESSAGE, "x", 7, transport)
 		req.AppendHeader(sip.NewHeader("Proxy-Authorization", `Digest realm="d"`))
@@ -63,7 +56,7 @@ func TestCallerSeesOneTransactionAndKeepsItsRequest(t *testing.T) {
 		second := expectOnWire(t, server, "8 MESSAGE p-1")
 		second.demandToken(401, "r")
 		third := expectOnWire(t, server, "9 MESSAGE p-1 r-1")
-		third.answer(202)
+		third.reply(202)
 		res := take(t, tx.Responses())
 		assert.Equal(t, 202, res.StatusCode)
 		assert.Equal(t, "7 MESSAGE", res.CSeq().Value())
@@ -81,11 +74,11 @@ func TestCallerSeesOneTransactionAndKeepsItsRequest(t *testing.T) {
 
 func TestCSeqOnTheWireIsTheCallersOrOneMoreThanTheLast(t *testing.T) {
 	t.Parallel()
-	server := newPuppet(t, "TLS")
+	server := scriptedB(t, "TLS")
 	phone := newBearerPhone(t, newTokenOffice().config()).knowing("TLS", server)
 	outcome := phone.later(t, numberedRequest(sip.REGISTER, "x", 1, ""))
 	expectOnWire(t, server, "1 REGISTER").demandToken(401, "r")
-	expectOnWire(t, server, "2 REGISTER r-1").answer(200)
+	expectOnWire(t, server, "2 REGISTER r-1").reply(200)
 	take(t, outcome)
 	for _, step := range []struct {
 		callID        string
@@ -99,17 +92,17 @@ func TestCSeqOnTheWireIsTheCallersOrOneMoreThanTheLast(t *testing.T) {
 		{"x", 51, 51},
 	} {
 		outcome := phone.later(t, numberedRequest(sip.REGISTER, step.callID, step.callers, ""))
-		expectOnWire(t, server, fmt.Sprint(step.wire, " REGISTER r-1")).answer(200)
+		expectOnWire(t, server, fmt.Sprint(step.wire, " REGISTER r-1")).reply(200)
 		assert.Equal(t, "200", take(t, outcome))
 	}
 }
 
 func TestCallByTokenThroughAProxyAndAServer(t *testing.T) {
 	eachTransport(t, func(t *testing.T, transport string) {
-		server := newPuppet(t, transport)
+		server := scriptedB(t, transport)
 		phone := newBearerPhone(t, newTokenOffice().config()).knowing(transport, server)
 		call := writeInvite(t, phone.client, numberedRequest(sip.INVITE, "x", 1, transport))
-		step := inBackground(func() error { return call.WaitAnswer(t.Context(), sipgo.AnswerOptions{}) })
+		step := goAndReport(func() error { return call.WaitAnswer(t.Context(), sipgo.AnswerOptions{}) })
 		expectOnWire(t, server, "1 INVITE").demandToken(407, "p")
 		expectRetryOfInvite(t, server, 1, "2 INVITE p-1").demandToken(401, "r")
 		invite := expectRetryOfInvite(t, server, 2, "3 INVITE p-1 r-1")
@@ -122,22 +115,22 @@ func TestCallByTokenThroughAProxyAndAServer(t *testing.T) {
 		}
 
 		// Hold. The proxy has not asked within a dialog before, and the server wants nothing now.
-		step = inBackground(func() error { return errorOf(call.Do(t.Context(), request(sip.INVITE, "sips:bob@b.test", ""))) })
+		step = goAndReport(func() error { return errorOf(call.Do(t.Context(), request(sip.INVITE, "sips:bob@b.test", ""))) })
 		expectOnWire(t, server, "4 INVITE").demandToken(407, "p")
 		expectRetryOfInvite(t, server, 4, "5 INVITE p-1").acceptCall()
 		require.NoError(t, take(t, step))
 		require.NoError(t, call.WriteRequest(request(sip.ACK, "sips:bob@b.test", "")))
 		expectOnWire(t, server, "5 ACK p-1")
 
-		step = inBackground(func() error { return call.Bye(t.Context()) })
+		step = goAndReport(func() error { return call.Bye(t.Context()) })
 		expectOnWire(t, server, "6 BYE").demandToken(401, "r")
-		expectOnWire(t, server, "7 BYE r-1").answer(200)
+		expectOnWire(t, server, "7 BYE r-1").reply(200)
 		require.NoError(t, take(t, step))
 	})
 }
 
 // expectRetryOfInvite takes the ACK of a challenge and the INVITE that answers it, in either order.
-func expectRetryOfInvite(t *testing.T, server *puppet, challenged uint32, want string) puppetRequest {
+func expectRetryOfInvite(t *testing.T, server *scriptedServer, challenged uint32, want string) received {
 	t.Helper()
 	ack, retry := take(t, server.requests), take(t, server.requests)
 	if retry.IsAck() {
@@ -150,10 +143,10 @@ func expectRetryOfInvite(t *testing.T, server *puppet, challenged uint32, want s
 
 func TestEachACKRepeatsItsOwnInvitesToken(t *testing.T) {
 	t.Parallel()
-	server := newPuppet(t, "TLS")
+	server := scriptedB(t, "TLS")
 	phone := newBearerPhone(t, newTokenOffice().config()).knowing("TLS", server)
 	call := writeInvite(t, phone.client, numberedRequest(sip.INVITE, "x", 1, ""))
-	step := inBackground(func() error { return call.WaitAnswer(t.Context(), sipgo.AnswerOptions{}) })
+	step := goAndReport(func() error { return call.WaitAnswer(t.Context(), sipgo.AnswerOptions{}) })
 	expectOnWire(t, server, "1 INVITE").demandToken(401, "r")
 	invite := expectRetryOfInvite(t, server, 1, "2 INVITE r-1")
 	invite.To().Params.Add("tag", "callee") // so that both 200s are of one dialog
@@ -162,7 +155,7 @@ func TestEachACKRepeatsItsOwnInvitesToken(t *testing.T) {
 	outcome := phone.later(t, numberedRequest(sip.MESSAGE, "y", 1, ""))
 	expectOnWire(t, server, "1 MESSAGE").demandToken(401, "r")
 	expectOnWire(t, server, "2 MESSAGE r-1").demandToken(401, "r")
-	expectOnWire(t, server, "3 MESSAGE r-2").answer(200)
+	expectOnWire(t, server, "3 MESSAGE r-2").reply(200)
 	take(t, outcome)
 
 	invite.acceptCall()
@@ -175,34 +168,34 @@ func TestEachACKRepeatsItsOwnInvitesToken(t *testing.T) {
 
 func TestCancelMatchesTheRetryAndHasNoToken(t *testing.T) {
 	eachTransport(t, func(t *testing.T, transport string) {
-		server := newPuppet(t, transport)
+		server := scriptedB(t, transport)
 		phone := newBearerPhone(t, newTokenOffice().config()).knowing(transport, server)
 		call := writeInvite(t, phone.client, numberedRequest(sip.INVITE, "x", 1, transport))
 		ctx, hangUp := context.WithCancel(t.Context())
 		defer hangUp()
-		step := inBackground(func() error {
+		step := goAndReport(func() error {
 			return call.WaitAnswer(ctx, sipgo.AnswerOptions{OnResponse: func(*sip.Response) error { hangUp(); return nil }})
 		})
 		expectOnWire(t, server, "1 INVITE").demandToken(407, "p")
 		invite := expectRetryOfInvite(t, server, 1, "2 INVITE p-1")
-		invite.answer(180)
+		invite.reply(180)
 
 		cancel := expectOnWire(t, server, "2 CANCEL")
 		assert.Equal(t, invite.Via().Value(), cancel.Via().Value())
-		cancel.answer(200)
-		invite.answer(487)
+		cancel.reply(200)
+		invite.reply(487)
 		require.ErrorIs(t, take(t, step), context.Canceled)
 	})
 }
 
 func TestChallengeToACancelIsNotAnswered(t *testing.T) {
 	t.Parallel()
-	office, server := newTokenOffice(), newPuppet(t, "TLS")
+	office, server := newTokenOffice(), scriptedB(t, "TLS")
 	phone := newBearerPhone(t, office.config()).knowing("TLS", server)
 	req := numberedRequest(sip.INVITE, "x", 1, "")
 	tx := testpki.Must(phone.client.TransactionRequest(t.Context(), req))
 	defer tx.Terminate()
-	expectOnWire(t, server, "1 INVITE").answer(180)
+	expectOnWire(t, server, "1 INVITE").reply(180)
 	take(t, tx.Responses())
 
 	outcome := phone.later(t, cancelOf(req))
@@ -226,13 +219,13 @@ func TestCancelledInviteIsNotRetried(t *testing.T) {
 				}
 				return &oauth2.Token{AccessToken: "r-1"}, nil
 			}
-			server := newPuppet(t, "TLS")
+			server := scriptedB(t, "TLS")
 			phone := newBearerPhone(t, config).knowing("TLS", server)
 			req := numberedRequest(sip.INVITE, "x", 1, "")
 			tx := testpki.Must(phone.client.TransactionRequest(t.Context(), req))
 			defer tx.Terminate()
 			invite := expectOnWire(t, server, "1 INVITE")
-			invite.answer(100)
+			invite.reply(100)
 			take(t, tx.Responses())
 
 			if when == "while Token runs" {
@@ -254,14 +247,14 @@ func TestCancelledInviteIsNotRetried(t *testing.T) {
 				got = take(t, server.requests)
 			}
 			require.Equal(t, sip.OPTIONS, got.Method)
-			got.answer(200)
+			got.reply(200)
 			take(t, outcome)
 		})
 	}
 }
 
 // answerCancels returns the outcome of a CANCEL, which need not reach the server if its INVITE has been answered.
-func answerCancels(t *testing.T, server *puppet, outcome <-chan string) string {
+func answerCancels(t *testing.T, server *scriptedServer, outcome <-chan string) string {
 	t.Helper()
 	for {
 		select {
@@ -270,7 +263,7 @@ func answerCancels(t *testing.T, server *puppet, outcome <-chan string) string {
 		case got := <-server.requests:
 			require.NotEqual(t, sip.INVITE, got.Method)
 			if got.IsCancel() {
-				got.answer(200)
+				got.reply(200)
 			}
 		}
 	}
@@ -287,7 +280,7 @@ func TestCallOutlastsATokenThatLapsesWhileItRings(t *testing.T) {
 		phone := newBearerPhone(t, office.config()).knowing(transport, bob)
 		call := confirmedCall(t, phone.client, request(sip.INVITE, "sips:bob@b.test", transport))
 		take(t, bob.dialogs) // so the ACK has passed
-		require.NoError(t, call.Bye(boundedContext(t)))
+		require.NoError(t, call.Bye(bounded(t)))
 		assert.Equal(t, of("", "invalid_token"), office.errorCodes())
 	})
 }

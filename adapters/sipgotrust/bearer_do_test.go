@@ -37,7 +37,7 @@ func TestDoSaysInvalidTokenWhereTheServerDoesNot(t *testing.T) {
 				req.AppendHeader(sip.NewHeader(tt.header, "Bearer r-cached"))
 			}
 			var codes []string
-			res, err := sipgotrust.Do(boundedContext(t), newNode(t, nil).knowing("TLS", server).client, req, chooser,
+			res, err := sipgotrust.Do(bounded(t), newNode(t, nil).knowing("TLS", server).client, req, chooser,
 				func(_ context.Context, challenge siptrust.Challenge) (string, error) {
 					codes = append(codes, challenge.ErrorCode)
 					if challenge.ErrorCode == "" {
@@ -57,7 +57,7 @@ func TestDoBlamesNoTokenThatAnotherRealmWasSent(t *testing.T) {
 	office := newTokenOffice()
 	server := newNode(t, certFor("b.test")).serve("TLS").handle(tersely(
 		office.protect(siptrust.RoleProxy, "p", office.protect(siptrust.RoleProxy, "q", office.protect(siptrust.RoleUAS, "r", answering(200))))))
-	res, err := sipgotrust.Do(boundedContext(t), newNode(t, nil).knowing("TLS", server).client, request(sip.REGISTER, "sips:b.test", ""), chooser, office.issue)
+	res, err := sipgotrust.Do(bounded(t), newNode(t, nil).knowing("TLS", server).client, request(sip.REGISTER, "sips:b.test", ""), chooser, office.issue)
 	require.NoError(t, err)
 	assert.Equal(t, 200, res.StatusCode)
 	assert.Equal(t, of("", "", ""), office.errorCodes())
@@ -69,7 +69,7 @@ func TestDoKeepsTheServersOwnErrorCode(t *testing.T) {
 	server := newNode(t, certFor("b.test")).serve("TLS").handle(alwaysChallenging(401, bearerChallenge("r")+`, error="invalid_scope"`))
 	req := request(sip.REGISTER, "sips:b.test", "")
 	req.AppendHeader(sip.NewHeader("Authorization", "Bearer narrow"))
-	require.NoError(t, errorOf(sipgotrust.Do(boundedContext(t), newNode(t, nil).knowing("TLS", server).client, req, chooser, office.issue)))
+	require.NoError(t, errorOf(sipgotrust.Do(bounded(t), newNode(t, nil).knowing("TLS", server).client, req, chooser, office.issue)))
 	require.NotEmpty(t, office.errorCodes())
 	assert.Equal(t, "invalid_scope", office.errorCodes()[0])
 }
@@ -91,11 +91,11 @@ func TestDoLeavesAChallengeThatDigestCanAnswer(t *testing.T) {
 			t.Run(fmt.Sprint(status, "/", tt.name), func(t *testing.T) {
 				server := newNode(t, certFor("b.test")).serve("TLS").handle(grantingDigest(status, tt.challenges...))
 				client, req := newNode(t, nil).knowing("TLS", server).client, request(sip.REGISTER, "sips:b.test", "")
-				res, err := sipgotrust.Do(boundedContext(t), client, req, chooser, newTokenOffice().issue)
+				res, err := sipgotrust.Do(bounded(t), client, req, chooser, newTokenOffice().issue)
 				require.NoError(t, err)
 				assert.Len(t, res.GetHeaders(challengeHeaders[status]), len(tt.challenges), "none is dropped")
 
-				res, err = client.DoDigestAuth(boundedContext(t), req, res, sipgo.DigestAuth{Username: "alice", Password: "secret"})
+				res, err = client.DoDigestAuth(bounded(t), req, res, sipgo.DigestAuth{Username: "alice", Password: "secret"})
 				require.NoError(t, err)
 				assert.Equal(t, 200, res.StatusCode)
 			})
@@ -109,9 +109,9 @@ func TestDoLeavesADigestChallengeThatSharedAHeaderWithBearer(t *testing.T) {
 	for _, value := range of(untrusted+", "+digestChallenge, digestChallenge+", "+untrusted) {
 		server := newNode(t, certFor("b.test")).serve("TLS").handle(grantingDigest(401, value))
 		client, req := newNode(t, nil).knowing("TLS", server).client, request(sip.REGISTER, "sips:b.test", "")
-		res, err := sipgotrust.Do(boundedContext(t), client, req, chooser, newTokenOffice().issue)
+		res, err := sipgotrust.Do(bounded(t), client, req, chooser, newTokenOffice().issue)
 		require.NoError(t, err)
-		res, err = client.DoDigestAuth(boundedContext(t), req, res, sipgo.DigestAuth{Username: "alice", Password: "secret"})
+		res, err = client.DoDigestAuth(bounded(t), req, res, sipgo.DigestAuth{Username: "alice", Password: "secret"})
 		require.NoError(t, err, value)
 		assert.Equal(t, 200, res.StatusCode)
 	}

@@ -41,7 +41,7 @@ func ofOneCall(method sip.RequestMethod, uri string, cseq uint32, toTag string) 
 }
 
 // nextWithMethod passes over other requests, such as the ACK of a challenge.
-func nextWithMethod(t *testing.T, s *stage, method sip.RequestMethod) cue {
+func nextWithMethod(t *testing.T, s *scriptedServer, method sip.RequestMethod) received {
 	t.Helper()
 	for {
 		if req := take(t, s.requests); req.Method == method {
@@ -55,7 +55,7 @@ func TestParallelInvitesKeepTheirOwnTokens(t *testing.T) {
 	const unlisted, listed = "sips:x@unlisted.test", "sips:y@b.test"
 	for name, secondCSeq := range map[string]uint32{"with the same CSeq": 1, "with the next CSeq": 2} {
 		t.Run(name, func(t *testing.T) {
-			proxy := stageOfB(t, "TLS")
+			proxy := scriptedB(t, "TLS")
 			client := clientWithTokenForB(clientOf(t, "TLS", endless, proxy.port()), func(context.Context, siptrust.Challenge) (*oauth2.Token, error) {
 				return &oauth2.Token{AccessToken: "secret"}, nil
 			})
@@ -119,7 +119,7 @@ func takeFinal(t *testing.T, tx sip.ClientTransaction) *sip.Response {
 
 // sipgo's WaitAnswer sends no CANCEL until it has had a response, and this server sends no 100.
 func TestCallerCanHangUpWhileTheTokenIsSlow(t *testing.T) {
-	server := stageOfB(t, "TLS")
+	server := scriptedB(t, "TLS")
 	asked := make(chan context.Context, 1)
 	client := clientWithTokenForB(clientOf(t, "TLS", steady, server.port()), func(ctx context.Context, _ siptrust.Challenge) (*oauth2.Token, error) {
 		asked <- ctx

@@ -108,7 +108,7 @@ func TestFiveRefreshes(t *testing.T) {
 				req := request(sip.REGISTER, "sips:b.test", transport)
 				for range 5 {
 					req.RemoveHeader("Via")
-					res, err := phone.client.Do(boundedContext(t), req, sipgo.ClientRequestRegisterBuild)
+					res, err := phone.client.Do(bounded(t), req, sipgo.ClientRequestRegisterBuild)
 					require.NoError(t, err)
 					require.Equal(t, 200, res.StatusCode)
 				}

@@ -57,7 +57,7 @@ func TestProtectPassesTheACKOfAnInviteThatItGranted(t *testing.T) {
 				client := newNode(t, nil).knowing("TLS", server).client
 				first := request(cmp.Or(tt.first, sip.INVITE), "sips:b.test", "")
 				first.AppendHeader(sip.NewHeader(header, "Bearer r-1"))
-				res := testpki.Must(client.Do(boundedContext(t), first))
+				res := testpki.Must(client.Do(bounded(t), first))
 				require.Equal(t, 200, res.StatusCode)
 				office.lapse("r-0", "r-1")
 
@@ -97,7 +97,7 @@ func grantOfANewProtect(t *testing.T, server *node, guard *siptrust.Guard, clien
 	if req.IsAck() {
 		require.NoError(t, client.WriteRequest(req))
 	} else {
-		require.NoError(t, errorOf(client.Do(boundedContext(t), req)))
+		require.NoError(t, errorOf(client.Do(bounded(t), req)))
 	}
 	return take(t, outcome)
 }
@@ -113,7 +113,7 @@ func TestProtectSaysWhereALapsedACKHasItsToken(t *testing.T) {
 	invite := request(sip.INVITE, "sips:b.test", "")
 	invite.AppendHeader(sip.NewHeader("Proxy-Authorization", `Digest realm="d"`))
 	invite.AppendHeader(sip.NewHeader("Proxy-Authorization", "Bearer r-1"))
-	ack := ackOfResponse(testpki.Must(client.Do(boundedContext(t), invite)))
+	ack := ackOfResponse(testpki.Must(client.Do(bounded(t), invite)))
 	office.lapse("r-1")
 
 	ack.AppendHeader(sip.NewHeader("Proxy-Authorization", "Bearer r-1"))

@@ -112,7 +112,7 @@ func TestDoKeepsTokensOffTheClear(t *testing.T) {
 	t.Parallel()
 	registrar := protected(siptrust.RoleUAS, "r", answering(200))
 	secure, plain, client := newNode(t, certFor("b.test")).serve("TLS").handle(registrar), newNode(t, nil).handle(registrar), newNode(t, nil)
-	client.zone.set("sip udp", plain.serveUDP(t))
+	client.zone.point("UDP", plain.serveUDP(t))
 	res, err := sipgotrust.Do(t.Context(), client.client, request(sip.REGISTER, "sip:b.test", ""), chooser,
 		func(context.Context, siptrust.Challenge) (string, error) { return "", io.EOF })
 	require.NoError(t, err)

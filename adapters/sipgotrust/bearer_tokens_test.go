@@ -225,9 +225,9 @@ func TestConcurrentRefusalsRenewATokenOnce(t *testing.T) {
 	t.Parallel()
 	office := newTokenOffice()
 	phone, _ := registeredPhone(t, office, 401)
-	server := newPuppet(t, "TLS")
+	server := scriptedB(t, "TLS")
 	var outcomes []<-chan string
-	var held []puppetRequest
+	var held []received
 	for range 3 {
 		req := request(sip.REGISTER, "sip:b.test", "")
 		outcomes = append(outcomes, phone.knowing("TLS", server).later(t, req))
@@ -235,10 +235,10 @@ func TestConcurrentRefusalsRenewATokenOnce(t *testing.T) {
 	}
 	for i, req := range held {
 		assert.Equal(t, "r-1", tokensOn(req.Request))
-		req.answerWithHeader(401, "WWW-Authenticate", bearerChallenge("r")+`, error="invalid_token"`)
+		req.reply(401, sip.NewHeader("WWW-Authenticate", bearerChallenge("r")+`, error="invalid_token"`))
 		retry := take(t, server.requests)
 		assert.Equal(t, "r-2", tokensOn(retry.Request))
-		retry.answer(200)
+		retry.reply(200)
 		assert.Equal(t, "200", take(t, outcomes[i]))
 	}
 	assert.Len(t, office.errorCodes(), 2)

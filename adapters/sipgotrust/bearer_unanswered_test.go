@@ -44,14 +44,14 @@ func TestUnansweredChallengeIsLeftToDigest(t *testing.T) {
 				phone := newBearerPhone(t, config).knowing("TLS", server)
 
 				req := request(sip.MESSAGE, "sips:b.test", "")
-				res, err := phone.client.Do(boundedContext(t), req)
+				res, err := phone.client.Do(bounded(t), req)
 				require.NoError(t, err)
 				var challenges []string
 				for _, challenge := range res.GetHeaders(header) {
 					challenges = append(challenges, challenge.Value())
 				}
 				assert.Equal(t, of(digestChallenge, bearerChallenge("r")), challenges)
-				res, err = phone.client.DoDigestAuth(boundedContext(t), req, res, sipgo.DigestAuth{Username: "alice", Password: "secret"})
+				res, err = phone.client.DoDigestAuth(bounded(t), req, res, sipgo.DigestAuth{Username: "alice", Password: "secret"})
 				require.NoError(t, err)
 				assert.Equal(t, 200, res.StatusCode)
 
@@ -62,7 +62,7 @@ func TestUnansweredChallengeIsLeftToDigest(t *testing.T) {
 				assert.IsIncreasing(t, numbers)
 
 				call := writeInvite(t, phone.client, request(sip.INVITE, "sips:b.test", ""))
-				require.NoError(t, call.WaitAnswer(boundedContext(t), sipgo.AnswerOptions{Username: "alice", Password: "secret"}))
+				require.NoError(t, call.WaitAnswer(bounded(t), sipgo.AnswerOptions{Username: "alice", Password: "secret"}))
 			})
 		}
 	}
@@ -72,8 +72,8 @@ func TestChallengeInTheClearIsLeftToDigest(t *testing.T) {
 	t.Parallel()
 	server := newNode(t, nil).handle(grantingDigest(401, bearerChallenge("r"), digestChallenge))
 	phone := newBearerPhone(t, newTokenOffice().config())
-	phone.zone.set("sip udp", server.serveUDP(t))
-	res, err := phone.client.Do(boundedContext(t), request(sip.REGISTER, "sip:b.test", ""))
+	phone.zone.point("UDP", server.serveUDP(t))
+	res, err := phone.client.Do(bounded(t), request(sip.REGISTER, "sip:b.test", ""))
 	require.NoError(t, err)
 	assert.Equal(t, digestChallenge, res.GetHeader("WWW-Authenticate").Value())
 }
@@ -81,14 +81,14 @@ func TestChallengeInTheClearIsLeftToDigest(t *testing.T) {
 // The proxy takes a token, and the server behind it knows only Digest.
 func TestCallByTokenAndDigestTogether(t *testing.T) {
 	t.Parallel()
-	server := newPuppet(t, "TLS")
+	server := scriptedB(t, "TLS")
 	phone := newBearerPhone(t, newTokenOffice().config()).knowing("TLS", server)
 	call := writeInvite(t, phone.client, numberedRequest(sip.INVITE, "x", 1, ""))
-	step := inBackground(func() error {
+	step := goAndReport(func() error {
 		return call.WaitAnswer(t.Context(), sipgo.AnswerOptions{Username: "alice", Password: "secret"})
 	})
 	expectOnWire(t, server, "1 INVITE").demandToken(407, "p")
-	expectRetryOfInvite(t, server, 1, "2 INVITE p-1").answerWithHeader(401, "WWW-Authenticate", digestChallenge)
+	expectRetryOfInvite(t, server, 1, "2 INVITE p-1").reply(401, sip.NewHeader("WWW-Authenticate", digestChallenge))
 	invite := expectRetryOfInvite(t, server, 2, "3 INVITE p-1")
 	assert.Contains(t, invite.String(), "Authorization: Digest ")
 	invite.acceptCall()
@@ -108,7 +108,7 @@ func TestTokensErrorComesBackIfNothingElseIsOffered(t *testing.T) {
 			require.ErrorIs(t, errorOf(phone.do(t, request(sip.REGISTER, "sips:b.test", ""))), errLoginFailed)
 		}
 		call := writeInvite(t, phone.client, request(sip.INVITE, "sips:b.test", ""))
-		require.ErrorIs(t, call.WaitAnswer(boundedContext(t), sipgo.AnswerOptions{}), errLoginFailed)
+		require.ErrorIs(t, call.WaitAnswer(bounded(t), sipgo.AnswerOptions{}), errLoginFailed)
 	}
 }
 

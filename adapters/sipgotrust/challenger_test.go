@@ -55,7 +55,7 @@ func TestDigestOnBalancedServers(t *testing.T) {
 			t.Run(tt.name, func(t *testing.T) {
 				one := newNode(t, certFor("b.test")).handle(ownNonceOnly(tt.status, "one"))
 				two := newNode(t, certFor("b.test")).handle(ownNonceOnly(tt.status, "two"))
-				client := newNode(t, nil, newDirectory().balanced("b.test", transport, one.listen(t, transport), two.listen(t, transport)).use)
+				client := newNode(t, nil, newZone().balanced("b.test", transport, one.listen(t, transport), two.listen(t, transport)).use)
 				for range digestRounds {
 					tt.send(t, client)
 				}
@@ -70,13 +70,13 @@ func TestChallengerIsOnlyTriedFirst(t *testing.T) {
 	t.Parallel()
 	// The challenger is the worse of two targets, which got the request while it was the only one.
 	type scene struct {
-		dns                *directory
+		dns                *zone
 		client             *node
-		better, challenger *stage
+		better, challenger *scriptedServer
 		retry              *sip.Request
 	}
 	challenged := func(t *testing.T) scene {
-		s := scene{dns: newDirectory(), better: stageOfB(t, "TLS"), challenger: stageOfB(t, "TLS")}
+		s := scene{dns: newZone(), better: scriptedB(t, "TLS"), challenger: scriptedB(t, "TLS")}
 		s.client = newNode(t, nil, s.dns.ranked("b.test", "TLS", s.challenger.port()).use)
 		outcome := s.client.later(t, options("TLS"))
 		asked := take(t, s.challenger.requests)
@@ -92,8 +92,8 @@ func TestChallengerIsOnlyTriedFirst(t *testing.T) {
 	t.Run("it fails over as usual", func(t *testing.T) {
 		s := challenged(t)
 		outcome := s.client.later(t, s.retry)
-		first := firstCue(t, s.better.requests, s.challenger.requests)
-		require.Equal(t, s.challenger.Addr().String(), first.actor.conn.LocalAddr().String())
+		first := firstReceived(t, s.better.requests, s.challenger.requests)
+		require.Equal(t, s.challenger.Addr().String(), first.peer.conn.LocalAddr().String())
 		first.reply(503)
 		take(t, s.better.requests).reply(200)
 		assert.Equal(t, "200", take(t, outcome))
@@ -102,14 +102,14 @@ func TestChallengerIsOnlyTriedFirst(t *testing.T) {
 		s := challenged(t)
 		s.dns.ranked("b.test", "TLS", s.better.port())
 		s.client.later(t, s.retry)
-		first := firstCue(t, s.better.requests, s.challenger.requests)
-		assert.Equal(t, s.better.Addr().String(), first.actor.conn.LocalAddr().String())
+		first := firstReceived(t, s.better.requests, s.challenger.requests)
+		assert.Equal(t, s.better.Addr().String(), first.peer.conn.LocalAddr().String())
 	})
 	t.Run("not for another Call-ID", func(t *testing.T) {
 		s := challenged(t)
 		s.client.later(t, options("TLS"))
-		first := firstCue(t, s.better.requests, s.challenger.requests)
-		assert.Equal(t, s.better.Addr().String(), first.actor.conn.LocalAddr().String())
+		first := firstReceived(t, s.better.requests, s.challenger.requests)
+		assert.Equal(t, s.better.Addr().String(), first.peer.conn.LocalAddr().String())
 	})
 }
 
@@ -118,7 +118,7 @@ func TestChallengerIsTriedFirstThoughItRests(t *testing.T) {
 	t.Parallel()
 	busy := answering(503, sip.NewHeader("Retry-After", "300"))
 	one, two := newNode(t, certFor("b.test")).serve("TLS").handle(busy), newNode(t, certFor("b.test")).serve("TLS").handle(busy)
-	client := newNode(t, nil, newDirectory().balanced("b.test", "TLS", one.port(), two.port()).use)
+	client := newNode(t, nil, newZone().balanced("b.test", "TLS", one.port(), two.port()).use)
 	require.Equal(t, "503", take(t, client.later(t, options("TLS"))))
 
 	one.handle(ownNonceOnly(401, "one"))

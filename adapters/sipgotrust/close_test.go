@@ -128,12 +128,12 @@ func TestRequestThatIsReadJustBeforeClose(t *testing.T) {
 		} else {
 			server.listenOn(transport, server.line, func(conn net.Conn) net.Conn { return heldConn{conn, bufio.NewReader(conn), held} })
 		}
-		phone := dialActor(t, port, transport, nil)
-		phone.ask(t, script{method: sip.REGISTER})
+		phone := dialScripted(t, port, transport, nil)
+		phone.ask(t, rawRequest{method: sip.REGISTER})
 		waiting := countWaiting(t, server)
 
 		held.shut()
-		phone.send(script{method: sip.MESSAGE, via: via.Addr().String()})
+		phone.send(rawRequest{method: sip.MESSAGE, via: via.Addr().String()})
 		take(t, held.waiting)
 		closed := goAndReport(server.Close)
 		time.Sleep(lull) // Close may wait for the reader, or may not
@@ -153,10 +153,10 @@ func TestCloseAmidRequests(t *testing.T) {
 		for range 10 {
 			server := newNode(t, certFor("b.test"))
 			handlers = append(handlers, countWaiting(t, server))
-			phone := dialActor(t, server.listen(t, transport), transport, nil)
+			phone := dialScripted(t, server.listen(t, transport), transport, nil)
 			sent := goAndReport(func() error {
 				for range 200 {
-					phone.send(script{method: sip.MESSAGE, via: via.Addr().String()})
+					phone.send(rawRequest{method: sip.MESSAGE, via: via.Addr().String()})
 				}
 				return nil
 			})
@@ -175,7 +175,7 @@ func TestCloseAmidRequests(t *testing.T) {
 
 func TestNoBackupIsDialledAfterClose(t *testing.T) {
 	overEach(t, streams, func(t *testing.T, transport string) {
-		silent, backup := stageOfB(t, transport), newSink(t)
+		silent, backup := scriptedB(t, transport), newSink(t)
 		client := clientOf(t, transport, endless, silent.port(), backup.port())
 		outcome := client.later(t, request(sip.INVITE, "sip:b.test", transport))
 		take(t, silent.requests)
@@ -194,8 +194,8 @@ func TestHandlerMayClose(t *testing.T) {
 			<-tx.Done()
 			closed <- err
 		})
-		phone := dialActor(t, server.listen(t, transport), transport, nil)
-		phone.send(script{method: sip.MESSAGE})
+		phone := dialScripted(t, server.listen(t, transport), transport, nil)
+		phone.send(rawRequest{method: sip.MESSAGE})
 		require.NoError(t, take(t, closed))
 		take(t, phone.ended)
 	})
@@ -203,7 +203,7 @@ func TestHandlerMayClose(t *testing.T) {
 
 func TestCloseEndsARequestWhoseDialHangs(t *testing.T) {
 	overEach(t, of("TLS", "WSS", "WS"), func(t *testing.T, transport string) {
-		server := stageOfB(t, transport)
+		server := scriptedB(t, transport)
 		server.shut()
 		client := clientOf(t, transport, endless, server.port())
 		sent := goAndReport(func() error { return client.within(t, time.Hour, options(transport)) })

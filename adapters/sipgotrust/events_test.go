@@ -91,10 +91,10 @@ func TestConnectionsDescribesBothEnds(t *testing.T) {
 func TestConnectionHasItsFlowBeforeItsFirstRequest(t *testing.T) {
 	eachTransport(t, func(t *testing.T, transport string) {
 		server := newNode(t, certFor("b.test")).serve(transport)
-		phone := dialActor(t, server.port(), transport, nil)
+		phone := dialScripted(t, server.port(), transport, nil)
 		eventually(t, func() bool { return len(slices.Collect(server.Connections())) == 1 })
 		early := onlyConnection(t, server)
-		phone.ask(t, script{method: sip.REGISTER})
+		phone.ask(t, rawRequest{method: sip.REGISTER})
 		assert.Equal(t, take(t, server.arrivals).flow, early.Flow)
 	})
 }
@@ -103,11 +103,11 @@ func TestConnectionsListsOnlyOpenSecureOnes(t *testing.T) {
 	t.Parallel()
 	server, plain := newNode(t, certFor("b.test")).serve("TLS"), newLine(t)
 	server.listenOn("TCP", plain, nil)
-	dialActor(t, plain.port(), "TCP", nil).ask(t, script{method: sip.OPTIONS})
+	dialScripted(t, plain.port(), "TCP", nil).ask(t, rawRequest{method: sip.OPTIONS})
 	openWith(t, server, startOfHello)
-	stays, leaves := dialActor(t, server.port(), "TLS", nil), dialActor(t, server.port(), "TLS", nil)
+	stays, leaves := dialScripted(t, server.port(), "TLS", nil), dialScripted(t, server.port(), "TLS", nil)
 	for _, phone := range of(stays, leaves) {
-		phone.ask(t, script{method: sip.OPTIONS})
+		phone.ask(t, rawRequest{method: sip.OPTIONS})
 	}
 	assert.Len(t, slices.Collect(server.Connections()), 2)
 
@@ -208,7 +208,7 @@ func TestOnClosedIsNotCalled(t *testing.T) {
 	for name, run := range map[string]func(*testing.T, endings) *node{
 		"for Close": func(t *testing.T, ends endings) *node {
 			n := newNode(t, certFor("b.test"), ends.record).serve("TLS")
-			dialActor(t, n.port(), "TLS", nil).ask(t, script{method: sip.OPTIONS})
+			dialScripted(t, n.port(), "TLS", nil).ask(t, rawRequest{method: sip.OPTIONS})
 			require.NoError(t, n.knowing("TLS", newNode(t, certFor("b.test")).serve("TLS")).ping(t, "TLS"))
 			return n
 		},
@@ -229,17 +229,17 @@ func TestOnClosedIsNotCalled(t *testing.T) {
 		},
 		"for clear TCP": func(t *testing.T, ends endings) *node {
 			n := newNode(t, nil, ends.record)
-			phone := dialActor(t, n.listen(t, "TCP"), "TCP", nil)
-			phone.ask(t, script{method: sip.OPTIONS})
+			phone := dialScripted(t, n.listen(t, "TCP"), "TCP", nil)
+			phone.ask(t, rawRequest{method: sip.OPTIONS})
 			require.NoError(t, phone.conn.Close())
 			return n
 		},
 		"for the loser of a race": func(t *testing.T, ends endings) *node {
-			dns := newDirectory()
+			dns := newZone()
 			lines := multihome(t, dns, "TLS", "::1", "127.0.0.1")
-			var servers []*stage
+			var servers []*scriptedServer
 			for _, l := range lines {
-				server := newStageOn(t, l, "TLS", certFor("b.test").Config())
+				server := newScriptedServerOn(t, l, "TLS", certFor("b.test").Config())
 				server.shut()
 				servers = append(servers, server)
 			}
@@ -250,7 +250,7 @@ func TestOnClosedIsNotCalled(t *testing.T) {
 			take(t, servers[1].waiting)
 			servers[0].open()
 			servers[1].open()
-			firstCue(t, servers[0].requests, servers[1].requests).reply(200)
+			firstReceived(t, servers[0].requests, servers[1].requests).reply(200)
 			require.Equal(t, "200", take(t, outcome))
 			onlyConnection(t, n)
 			return n
@@ -274,8 +274,8 @@ func TestEventsOfAStackThatListensByItself(t *testing.T) {
 	ends := make(endings, 10)
 	server := newNode(t, certFor("b.test"), ends.record)
 	server.serveOn("TLS", tls.NewListener(server.line, server.ServerConfig()))
-	phone := dialActor(t, server.port(), "TLS", nil)
-	phone.ask(t, script{method: sip.REGISTER})
+	phone := dialScripted(t, server.port(), "TLS", nil)
+	phone.ask(t, rawRequest{method: sip.REGISTER})
 	flow := take(t, server.arrivals).flow
 	assert.Equal(t, flow, onlyConnection(t, server).Flow)
 
@@ -309,12 +309,12 @@ func TestOnTargetFailed(t *testing.T) {
 		{name: "silence", transport: "TLS", first: silent, is: sip.ErrTransactionTimeout},
 		{name: "silence in the clear", transport: "TCP", first: silent, is: sip.ErrTransactionTimeout},
 		{name: "silence and no pong", transport: "TLS", is: sip.ErrTransactionTimeout,
-			first: func(t *testing.T, transport string) uint16 { return stageOfB(t, transport).port() }},
+			first: func(t *testing.T, transport string) uint16 { return scriptedB(t, transport).port() }},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			t.Parallel()
 			failures, first := make(targetFailures, 10), tt.first(t, tt.transport)
-			dns := newDirectory().ranked("b.test", tt.transport, first, answeringWith(486)(t, tt.transport))
+			dns := newZone().ranked("b.test", tt.transport, first, answeringWith(486)(t, tt.transport))
 			client := newNode(t, nil, steady, dns.use, failures.record)
 			for range 2 {
 				require.Equal(t, "486", take(t, client.later(t, request(sip.MESSAGE, "sip:b.test", tt.transport))))
@@ -335,7 +335,7 @@ func TestOnTargetFailed(t *testing.T) {
 
 func TestCallerWhoLeavesFailsNoTarget(t *testing.T) {
 	t.Parallel()
-	failures, server := make(targetFailures, 10), stageOfB(t, "TLS")
+	failures, server := make(targetFailures, 10), scriptedB(t, "TLS")
 	server.shut()
 	client := newNode(t, nil, endless, failures.record).knowing("TLS", server)
 	require.Error(t, client.within(t, lull, options("TLS")))

@@ -18,14 +18,14 @@ func keepingAlive(interval time.Duration) func(*sipgotrust.Config) {
 }
 
 // idleAt returns the server's end of a connection that a phone has dialled, used once and left idle.
-func idleAt(t *testing.T, server *stage, transport string, edits ...func(*sipgotrust.Config)) (*node, *actor) {
+func idleAt(t *testing.T, server *scriptedServer, transport string, edits ...func(*sipgotrust.Config)) (*node, *scriptedConn) {
 	t.Helper()
 	phone := newNode(t, nil, append(edits, steady)...).knowing(transport, server)
 	outcome := phone.later(t, request(sip.REGISTER, "sips:b.test", transport))
 	register := take(t, server.requests)
 	register.reply(200)
 	require.Equal(t, "200", take(t, outcome))
-	return phone, register.actor
+	return phone, register.peer
 }
 
 func TestIdleConnectionIsPinged(t *testing.T) {
@@ -33,7 +33,7 @@ func TestIdleConnectionIsPinged(t *testing.T) {
 		for name, pongs := range map[string]bool{"a server that pongs": true, "one that never does": false} {
 			t.Run(name, func(t *testing.T) {
 				t.Parallel()
-				server := stageOfB(t, transport)
+				server := scriptedB(t, transport)
 				server.pongs.Store(pongs)
 				phone, conn := idleAt(t, server, transport, keepingAlive(shortKeepAlive))
 				time.Sleep(2 * steadyTimeout)
@@ -50,7 +50,7 @@ func TestIdleConnectionIsPinged(t *testing.T) {
 
 func TestServerThatStopsPongingIsLeft(t *testing.T) {
 	eachTransport(t, func(t *testing.T, transport string) {
-		server, ends := stageOfB(t, transport), make(endings, 10)
+		server, ends := scriptedB(t, transport), make(endings, 10)
 		server.pongs.Store(true)
 		_, conn := idleAt(t, server, transport, keepingAlive(shortKeepAlive), ends.record)
 		eventually(t, func() bool { return conn.pings.Load() > 0 })
@@ -65,15 +65,15 @@ func TestNoKeepAlive(t *testing.T) {
 	t.Parallel()
 	for name, interval := range map[string]time.Duration{"if it is negative": -time.Millisecond, "as soon as this by default": 0} {
 		t.Run(name, func(t *testing.T) {
-			_, conn := idleAt(t, stageOfB(t, "TLS"), "TLS", keepingAlive(interval))
+			_, conn := idleAt(t, scriptedB(t, "TLS"), "TLS", keepingAlive(interval))
 			time.Sleep(steadyTimeout)
 			assert.Zero(t, conn.pings.Load())
 		})
 	}
 	t.Run("on a connection that we accepted", func(t *testing.T) {
 		server := newNode(t, certFor("b.test"), keepingAlive(shortKeepAlive)).serve("TLS")
-		phone := dialActor(t, server.port(), "TLS", nil)
-		phone.ask(t, script{method: sip.REGISTER})
+		phone := dialScripted(t, server.port(), "TLS", nil)
+		phone.ask(t, rawRequest{method: sip.REGISTER})
 		time.Sleep(lull)
 		assert.Zero(t, phone.pings.Load())
 	})

@@ -1,6 +1,7 @@
 package sipgotrust_test
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
@@ -13,15 +14,17 @@ import (
 
 // A givenUp is a call that the backup has taken, after the first server was silent.
 type givenUp struct {
-	slow   *stage
-	invite cue                // as the slow server has it
+	slow   *scriptedServer
+	invite received           // as the slow server has it
 	forks  chan *sip.Response // what reaches the caller after the backup's 200
 }
 
 func giveUpACall(t *testing.T, transport string) givenUp {
 	t.Helper()
-	g, backup := givenUp{slow: stageOfB(t, transport), forks: make(chan *sip.Response, 10)}, stageOfB(t, transport)
+	g, backup := givenUp{slow: scriptedB(t, transport), forks: make(chan *sip.Response, 10)}, scriptedB(t, transport)
 	req := request(sip.INVITE, "sip:bob@b.test", transport)
+	req.AppendHeader(sip.NewHeader("Route", "<sip:b.test;lr>"))
+	req.AppendHeader(sip.NewHeader("Record-Route", "<sip:behind.test;lr>"))
 	req.AppendHeader(sip.NewHeader("Authorization", "Bearer for-bob"))
 	req.AppendHeader(sip.NewHeader("Proxy-Authorization", "Bearer for-the-proxy"))
 	tx := testpki.Must(clientOf(t, transport, steady, g.slow.port(), backup.port()).client.TransactionRequest(t.Context(), req))
@@ -32,15 +35,26 @@ func giveUpACall(t *testing.T, transport string) givenUp {
 	return g
 }
 
+// answer sends the slow server's 200, as through two proxies.
+func (g givenUp) answer(contact string) *sip.Response {
+	res := g.invite.response(200, contactHeader(contact))
+	res.PrependHeader(sip.NewHeader("Record-Route", "<sip:far.test;lr>, <sip:near.test;lr>"))
+	g.invite.peer.write(res.String())
+	return res
+}
+
 // requireEnded takes the ACK and the BYE of one 200.
 func (g givenUp) requireEnded(t *testing.T, res *sip.Response) {
 	t.Helper()
-	for _, method := range of(sip.ACK, sip.BYE) {
+	for i, method := range of(sip.ACK, sip.BYE) {
 		got := take(t, g.slow.requests)
-		require.Equal(t, method, got.Method)
+		require.Equal(t, fmt.Sprint(g.invite.CSeq().SeqNo+uint32(i), " ", method), got.CSeq().Value())
 		assert.Equal(t, res.To().Value(), got.To().Value())
 		assert.Equal(t, res.Contact().Address.String(), got.Recipient.String())
-		for _, name := range of("Authorization", "Proxy-Authorization") {
+		assert.Equal(t, "near.test", got.Route().Address.Host)
+		assert.Len(t, got.GetHeaders("Route"), 2)
+		assert.NotEqual(t, branchOf(g.invite.Request), branchOf(got.Request))
+		for _, name := range of("From", "Call-ID", "Authorization", "Proxy-Authorization") {
 			require.NotNil(t, got.GetHeader(name), "the %s's %s", method, name)
 			assert.Equal(t, g.invite.GetHeader(name).Value(), got.GetHeader(name).Value())
 		}
@@ -54,7 +68,7 @@ func TestEachLateForkIsEnded(t *testing.T) {
 	overEach(t, of("TLS", "WSS", "TCP"), func(t *testing.T, transport string) {
 		g := giveUpACall(t, transport)
 		for _, contact := range of("sip:desk.invalid", "sip:mobile.invalid") {
-			g.requireEnded(t, g.invite.reply(200, contactHeader(contact)))
+			g.requireEnded(t, g.answer(contact))
 		}
 		assert.Empty(t, g.forks)
 	})
@@ -79,24 +93,36 @@ func TestLateForksThatComeTogetherAreEnded(t *testing.T) {
 func TestRepeatedLate200GetsAnotherACKAndNoOtherBYE(t *testing.T) {
 	t.Parallel()
 	g := giveUpACall(t, "TLS")
-	res := g.invite.reply(200, contactHeader("sip:desk.invalid"))
+	res := g.answer("sip:desk.invalid")
 	g.requireEnded(t, res)
-	g.invite.actor.write(res.String())
+	g.invite.peer.write(res.String())
 	assert.Equal(t, sip.ACK, take(t, g.slow.requests).Method)
 	time.Sleep(lull)
 	assert.Empty(t, g.slow.requests)
 }
 
-func TestLate200ThatCrossesOurCANCELIsEnded(t *testing.T) {
+func TestInviteThatRingsLateIsCancelled(t *testing.T) {
 	t.Parallel()
-	g := giveUpACall(t, "TLS")
-	g.invite.reply(180)
-	cancel := take(t, g.slow.requests)
-	require.Equal(t, sip.CANCEL, cancel.Method)
-	assert.Nil(t, cancel.GetHeader("Authorization"), "a CANCEL cannot be challenged")
-	cancel.reply(200)
-	g.requireEnded(t, g.invite.reply(200, contactHeader("sip:desk.invalid")))
-	assert.Empty(t, g.forks)
+	for name, finish := range map[string]func(*testing.T, givenUp){
+		"its 487 gets an ACK": func(t *testing.T, g givenUp) {
+			g.invite.reply(487)
+			assert.True(t, take(t, g.slow.requests).IsAck())
+		},
+		"a 200 that crosses our CANCEL is ended": func(t *testing.T, g givenUp) { g.requireEnded(t, g.answer("sip:desk.invalid")) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			g := giveUpACall(t, "TLS")
+			g.invite.reply(180)
+			cancel := take(t, g.slow.requests)
+			require.Equal(t, sip.CANCEL, cancel.Method)
+			assert.Equal(t, g.invite.Via().Value(), cancel.Via().Value())
+			assert.Nil(t, cancel.GetHeader("Authorization"), "a CANCEL cannot be challenged")
+			cancel.reply(200)
+			finish(t, g)
+			assert.Empty(t, g.forks)
+		})
+	}
 }
 
 func TestLate200OverUDPIsEnded(t *testing.T) {
@@ -114,17 +140,17 @@ func TestLate200OverUDPIsEnded(t *testing.T) {
 // A server whose connection was cut sends its response on a new one (RFC 3261, Section 18.2.2).
 func TestLate200OnANewConnectionIsEnded(t *testing.T) {
 	t.Parallel()
-	slow, backup := stageOfB(t, "TLS"), newNode(t, certFor("b.test")).serve("TLS").handle(answering(486))
+	slow, backup := scriptedB(t, "TLS"), newNode(t, certFor("b.test")).serve("TLS").handle(answering(486))
 	client := newNode(t, certFor("b.test")).serve("TLS").knowing("TLS", slow, backup)
 	outcome := client.later(t, request(sip.INVITE, "sips:bob@b.test", ""))
 	invite := take(t, slow.requests)
 	slow.cut()
 	require.Equal(t, "486", take(t, outcome))
 
-	back := dialActor(t, client.port(), "TLS", certFor("b.test"))
+	back := dialScripted(t, client.port(), "TLS", certFor("b.test"))
 	back.write(invite.response(200, contactHeader("sip:desk.invalid")).String())
 	for _, method := range of(sip.ACK, sip.BYE) {
-		assert.Equal(t, method, firstCue(t, slow.requests, back.requests).Method)
+		assert.Equal(t, method, firstReceived(t, slow.requests, back.requests).Method)
 	}
 }
 
@@ -141,13 +167,13 @@ func TestAnswerWhileTheBackupIsDialledStands(t *testing.T) {
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			t.Parallel()
-			slow, backup := stageOfB(t, "TLS"), stageOfB(t, "TLS")
+			slow, backup := scriptedB(t, "TLS"), scriptedB(t, "TLS")
 			backup.shut()
 			outcome := clientOf(t, "TLS", steady, slow.port(), backup.port()).later(t, request(tt.method, "sips:bob@b.test", ""))
 			asked := take(t, slow.requests)
 			take(t, backup.waiting)
 			asked.reply(tt.first, contactHeader("sip:desk.invalid"))
-			asked.actor.ask(t, script{method: sip.OPTIONS})
+			asked.peer.ask(t, rawRequest{method: sip.OPTIONS})
 
 			backup.open()
 			time.Sleep(lull)

@@ -19,20 +19,6 @@ import (
 	"github.com/siptrust/siptrust/internal/testbed/verdict"
 )
 
-// wrapping is a listener whose connections pass through a function.
-type wrapping struct {
-	net.Listener
-	wrap func(net.Conn) net.Conn
-}
-
-func (w wrapping) Accept() (net.Conn, error) {
-	conn, err := w.Listener.Accept()
-	if err != nil {
-		return nil, err
-	}
-	return w.wrap(conn), nil
-}
-
 // disguised has another remote address, as behind the PROXY protocol.
 type disguised struct {
 	net.Conn
@@ -113,13 +99,13 @@ func TestPeerAndFlowUnderEachListener(t *testing.T) {
 
 func TestViaCannotBorrowATrustedConnection(t *testing.T) {
 	eachListener(t, func(t *testing.T, server *node, transport string) {
-		dialWire(t, server.Addr().String(), transport, certFor("a.test")).send(t, "a.test")
+		dialScripted(t, server.port(), transport, certFor("a.test")).message("a.test")
 		trusted := take(t, server.arrivals)
 		require.True(t, trusted.peer.Is("a.test"))
 		for range 25 {
-			stranger := dialWire(t, server.Addr().String(), transport, nil)
-			stranger.send(t, trusted.Source())
-			require.NoError(t, stranger.Close())
+			stranger := dialScripted(t, server.port(), transport, nil)
+			stranger.message(trusted.Source())
+			require.NoError(t, stranger.conn.Close())
 			got := take(t, server.arrivals)
 			require.ErrorIs(t, got.err, siptrust.ErrNoCertificate)
 			require.Zero(t, got.peer)
@@ -133,9 +119,9 @@ func TestPeerHoldsTheConnectionAgainstTheRequest(t *testing.T) {
 	eachTransport(t, func(t *testing.T, transport string) {
 		transactions := make(chan *sip.ServerTx, 2)
 		server := newNode(t, certFor("b.test")).serve(transport).handle(func(_ *sip.Request, tx sip.ServerTransaction) { transactions <- tx.(*sip.ServerTx) })
-		dialWire(t, server.Addr().String(), transport, certFor("a.test")).send(t, "a.test")
+		dialScripted(t, server.port(), transport, certFor("a.test")).message("a.test")
 		trusted := take(t, transactions)
-		dialWire(t, server.Addr().String(), transport, nil).send(t, "a.test")
+		dialScripted(t, server.port(), transport, nil).message("a.test")
 		crossed := sip.NewServerTx("", take(t, transactions).Origin(), trusted.Connection(), slog.Default())
 		require.ErrorIs(t, errorOf(server.Peer(crossed)), siptrust.ErrNoCertificate)
 		assert.Zero(t, server.Flow(crossed))
@@ -152,14 +138,14 @@ func TestConnectionsFromOneAddressStayApart(t *testing.T) {
 	eachTransport(t, func(t *testing.T, transport string) {
 		server := newNode(t, certFor("b.test"))
 		server.serveOn(transport, server.Agent.Listener(wrapping{server.line, atOneAddress}))
-		wires := of(dialWire(t, server.Addr().String(), transport, nil), dialWire(t, server.Addr().String(), transport, certFor("a.test")),
-			dialWire(t, server.Addr().String(), transport, nil))
+		conns := of(dialScripted(t, server.port(), transport, nil), dialScripted(t, server.port(), transport, certFor("a.test")),
+			dialScripted(t, server.port(), transport, nil))
 		for i := range 6 {
-			wires[i%3].send(t, "a.test;rport")
+			conns[i%3].message("a.test;rport")
 			got := take(t, server.arrivals)
 			assert.Equal(t, i%3 == 1, got.peer.Is("a.test"))
 			assert.Equal(t, "192.0.2.1:5061", netip.MustParseAddrPort(got.Source()).String())
-			assert.Regexp(t, "rport=5061;.*received=192.0.2.1", testpki.Must(wires[i%3].read()))
+			assert.Regexp(t, "rport=5061;.*received=192.0.2.1", take(t, conns[i%3].responses).String())
 		}
 	})
 }
@@ -169,12 +155,12 @@ func TestOneAddressWhereItCannotBeChanged(t *testing.T) {
 	t.Run("wrapped outside", func(t *testing.T) {
 		server := newNode(t, certFor("b.test"))
 		server.serveOn("TLS", wrapping{server.Agent.Listener(server.line), atOneAddress})
-		var wires []wire
+		var conns []*scriptedConn
 		for _, cert := range of(nil, certFor("a.test"), nil) {
-			wires = append(wires, dialWire(t, server.Addr().String(), "TLS", cert))
-			for i, w := range slices.Backward(wires) {
+			conns = append(conns, dialScripted(t, server.port(), "TLS", cert))
+			for i, w := range slices.Backward(conns) {
 				time.Sleep(50 * time.Millisecond) // for the others to go back to reading
-				w.send(t, "a.test")
+				w.message("a.test")
 				assert.True(t, i == 1 || !take(t, server.arrivals).peer.Is("a.test"))
 				if i == 1 {
 					take(t, server.arrivals)
@@ -185,10 +171,10 @@ func TestOneAddressWhereItCannotBeChanged(t *testing.T) {
 	t.Run("by ServerConfig", func(t *testing.T) {
 		server := newNode(t, certFor("b.test"))
 		server.serveOn("TLS", tls.NewListener(wrapping{server.line, atOneAddress}, server.ServerConfig()))
-		first := dialWire(t, server.Addr().String(), "TLS", certFor("a.test"))
-		first.send(t, "a.test")
+		first := dialScripted(t, server.port(), "TLS", certFor("a.test"))
+		first.message("a.test")
 		take(t, server.arrivals)
-		requireClosed(t, dialWire(t, server.Addr().String(), "TLS", nil))
+		dialScripted(t, server.port(), "TLS", nil).requireClosed(t)
 		require.ErrorContains(t, take(t, server.refusals).err, "same remote address")
 	})
 }
@@ -196,7 +182,7 @@ func TestOneAddressWhereItCannotBeChanged(t *testing.T) {
 func TestPeerOfOtherConnections(t *testing.T) {
 	server := newNode(t, nil)
 	server.serveOn("TLS", tls.NewListener(server.line, testpki.Must(trusting.ServerConfig(siptrust.AllowAny(), certFor("b.test").Config()))))
-	dialWire(t, server.Addr().String(), "TLS", certFor("a.test")).send(t, "a.test")
+	dialScripted(t, server.port(), "TLS", certFor("a.test")).message("a.test")
 	got := take(t, server.arrivals)
 	verdict.Require(t, got.err, siptrust.ErrNoCertificate, "Agent.Listener")
 	assert.Zero(t, got.flow)
@@ -223,8 +209,8 @@ func TestFlowsInTheClear(t *testing.T) {
 	t.Parallel()
 	server, phone := newNode(t, nil), newNode(t, nil)
 	server.serveOn("TCP", server.line)
-	phone.zone.set("sip tcp", server.port())
-	phone.zone.set("sip udp", server.serveUDP(t))
+	phone.zone.point("TCP", server.port())
+	phone.zone.point("UDP", server.serveUDP(t))
 	var flow sipgotrust.Flow
 	back := func(uri string) error {
 		req := request(sip.OPTIONS, uri, "")

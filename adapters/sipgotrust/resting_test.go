@@ -12,13 +12,13 @@ import (
 // An overloaded is a client whose best server has just answered 503, and whose backup has taken over.
 type overloaded struct {
 	client, backup *node
-	best           *stage
+	best           *scriptedServer
 	since          time.Time // no later than the 503
 }
 
 func overload(t *testing.T, transport, retryAfter string) overloaded {
 	t.Helper()
-	o := overloaded{best: stageOfB(t, transport), backup: newNode(t, certFor("b.test"))}
+	o := overloaded{best: scriptedB(t, transport), backup: newNode(t, certFor("b.test"))}
 	o.client = clientOf(t, transport, endless, o.best.port(), o.backup.listen(t, transport))
 	outcome := o.client.later(t, options(transport))
 	asked := take(t, o.best.requests)

@@ -103,10 +103,10 @@ func TestRequestOutsideADialogFailsOverPongOrNot(t *testing.T) {
 		for name, pongs := range map[string]bool{"a pong keeps the connection": true, "without one it is closed": false} {
 			t.Run(name, func(t *testing.T) {
 				t.Parallel()
-				slow, backup := stageOfB(t, transport), newNode(t, certFor("b.test")).serve(transport)
+				slow, backup := scriptedB(t, transport), newNode(t, certFor("b.test")).serve(transport)
 				slow.pongs.Store(pongs)
 				require.NoError(t, clientOf(t, transport, steady, slow.port(), backup.port()).ping(t, transport))
-				conn := take(t, slow.actors)
+				conn := take(t, slow.accepted)
 				eventually(t, func() bool { return conn.pings.Load() > 0 })
 				if pongs {
 					time.Sleep(steadyTimeout)
@@ -121,21 +121,21 @@ func TestRequestOutsideADialogFailsOverPongOrNot(t *testing.T) {
 
 func TestAnsweredRequestCausesNoPing(t *testing.T) {
 	t.Parallel()
-	server := stageOfB(t, "TLS")
+	server := scriptedB(t, "TLS")
 	outcome := clientOf(t, "TLS", steady, server.port()).later(t, request(sip.INVITE, "sips:b.test", ""))
 	invite := take(t, server.requests)
 	invite.reply(180)
 	time.Sleep(steadyTimeout * 3 / 2)
 	invite.reply(486)
 	assert.Equal(t, "486", take(t, outcome))
-	assert.Zero(t, invite.actor.pings.Load())
+	assert.Zero(t, invite.peer.pings.Load())
 }
 
 // A quietCall is a call whose far end has stopped answering requests.
 type quietCall struct {
 	ours    callEnd
-	far     *actor
-	contact *stage // where the far end's Contact leads, if it can be reached
+	far     *scriptedConn
+	contact *scriptedServer // where the far end's Contact leads, if it can be reached
 }
 
 // eachQuietCall runs a test on a connection that we dialled, and on one that we accepted.
@@ -145,19 +145,19 @@ func eachQuietCall(t *testing.T, reachable bool, test func(*testing.T, quietCall
 		for _, role := range of("dialled", "accepted") {
 			t.Run(role, func(t *testing.T) {
 				t.Parallel()
-				c := quietCall{contact: stageOfB(t, transport)}
+				c := quietCall{contact: scriptedB(t, transport)}
 				contact := "sips:far.invalid"
 				if reachable {
 					contact = "sips:" + c.contact.Addr().String() + ";transport=" + strings.ToLower(transport)
 				}
 				if role == "dialled" {
-					server := stageOfB(t, transport)
+					server := scriptedB(t, transport)
 					alice := newParty(clientOf(t, transport, steady, server.port()), "sips:alice.invalid")
-					c.ours, c.far = alice.callActor(t, request(sip.INVITE, "sips:bob@b.test", transport), server.requests, contact)
+					c.ours, c.far = alice.callScripted(t, request(sip.INVITE, "sips:bob@b.test", transport), server.requests, contact)
 				} else {
 					bob := calleeOn(t, transport, steady)
-					c.far = dialActor(t, bob.port(), transport, certFor("b.test"))
-					_, c.ours = c.far.call(t, bob, script{headers: of("Contact: <" + contact + ">")})
+					c.far = dialScripted(t, bob.port(), transport, certFor("b.test"))
+					_, c.ours = c.far.call(t, bob, rawRequest{headers: of("Contact: <" + contact + ">")})
 				}
 				test(t, c)
 			})
@@ -238,8 +238,8 @@ func TestUnresponsiveConnectionIsADialogsLastResort(t *testing.T) {
 func TestSleepingPhoneKeepsItsFlow(t *testing.T) {
 	eachTransport(t, func(t *testing.T, transport string) {
 		registrar := newNode(t, certFor("b.test"), steady).serve(transport)
-		phone := dialActor(t, registrar.port(), transport, nil)
-		phone.ask(t, script{method: sip.REGISTER})
+		phone := dialScripted(t, registrar.port(), transport, nil)
+		phone.ask(t, rawRequest{method: sip.REGISTER})
 		flow := take(t, registrar.arrivals).flow
 		require.ErrorIs(t, registrar.within(t, 2*steadyTimeout, downFlow(flow, sip.MESSAGE)), context.DeadlineExceeded)
 		take(t, phone.requests)
@@ -255,10 +255,10 @@ func TestSleepingPhoneKeepsItsFlow(t *testing.T) {
 func TestUnresponsiveConnectionIsNotFoundByItsSource(t *testing.T) {
 	t.Parallel()
 	listening := newNode(t, certFor("b.test")).serve("TLS")
-	us := newNode(t, certFor("b.test"), steady, newDirectory().ranked("b.test", "TLS", listening.port()).use)
+	us := newNode(t, certFor("b.test"), steady, newZone().ranked("b.test", "TLS", listening.port()).use)
 	us.listenOn("TLS", allFrom(listening.Addr(), us.line), nil)
-	peer := dialActor(t, us.port(), "TLS", certFor("b.test"))
-	peer.ask(t, script{method: sip.OPTIONS})
+	peer := dialScripted(t, us.port(), "TLS", certFor("b.test"))
+	peer.ask(t, rawRequest{method: sip.OPTIONS})
 
 	keepAsking(t, us, "TLS", steadyTimeout*3/2)
 	assert.NotEmpty(t, peer.requests, "the connection was used while it seemed sound")
@@ -271,10 +271,10 @@ func TestUnresponsiveConnectionAfterItsLastTransaction(t *testing.T) {
 	for name, speaksAgain := range map[string]bool{"it is closed": false, "it serves on if it has spoken again": true} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			server := stageOfB(t, "TLS")
+			server := scriptedB(t, "TLS")
 			client := clientOf(t, "TLS", steady, server.port())
 			tx := testpki.Must(client.client.TransactionRequest(t.Context(), options("TLS")))
-			conn := take(t, server.requests).actor
+			conn := take(t, server.requests).peer
 			time.Sleep(2 * steadyTimeout)
 			require.False(t, conn.hasEnded(), "a transaction is still waiting")
 			if !speaksAgain {
@@ -283,7 +283,7 @@ func TestUnresponsiveConnectionAfterItsLastTransaction(t *testing.T) {
 				return
 			}
 
-			conn.ask(t, script{method: sip.OPTIONS})
+			conn.ask(t, rawRequest{method: sip.OPTIONS})
 			tx.Terminate()
 			outcome := client.later(t, options("TLS"))
 			take(t, server.requests).reply(200)
@@ -296,13 +296,66 @@ func TestUnresponsiveConnectionAfterItsLastTransaction(t *testing.T) {
 // A ping or a pong can share a read with the message beside it.
 func TestKeepAliveBytesBesideAMessage(t *testing.T) {
 	t.Parallel()
-	server := stageOfB(t, "TLS")
+	server := scriptedB(t, "TLS")
 	client := clientOf(t, "TLS", endless, server.port())
 	for _, around := range [][2]string{{"\r\n", ""}, {"", "\r\n"}, {"\r\n\r\n", ""}, {"", "\r\n\r\n"}, {"", ""}} {
 		outcome := client.later(t, options("TLS"))
 		asked := take(t, server.requests)
-		asked.actor.write(around[0] + asked.response(200).String() + around[1])
+		asked.peer.write(around[0] + asked.response(200).String() + around[1])
 		assert.Equal(t, "200", take(t, outcome), "%q", around)
 	}
 	assert.Equal(t, 1, server.count())
+}
+
+func TestDeafConnectionIsReplaced(t *testing.T) {
+	t.Parallel()
+	server := scriptedB(t, "TLS")
+	client := newNode(t, nil, hasty).knowing("TLS", server)
+	tx := testpki.Must(client.client.TransactionRequest(t.Context(), request(sip.OPTIONS, "sips:b.test", "")))
+	ended := make(chan error, 1)
+	require.True(t, tx.OnTerminate(func(_ string, err error) { ended <- err }))
+	time.Sleep(2 * brief)
+	tx.Terminate()
+	require.ErrorIs(t, take(t, ended), sip.ErrTransactionCanceled)
+	assert.False(t, tx.OnTerminate(func(string, error) {}) || tx.OnRetransmission(func(*sip.Response) {}))
+	take(t, server.requests).peer.requireClosed(t)
+}
+
+func TestDeafConnectionKeepsItsOtherRequests(t *testing.T) {
+	t.Parallel()
+	server := scriptedB(t, "TLS")
+	client := newNode(t, nil, hasty).knowing("TLS", server)
+	call := client.later(t, request(sip.INVITE, "sips:b.test", ""))
+	invite := take(t, server.requests)
+	ctx, cancel := context.WithTimeout(t.Context(), 2*brief)
+	defer cancel()
+	require.Error(t, errorOf(client.client.Do(ctx, request(sip.OPTIONS, "sips:b.test", ""))))
+	take(t, server.requests)
+
+	client.later(t, request(sip.OPTIONS, "sips:b.test", ""))
+	assert.NotSame(t, invite.peer.conn, take(t, server.requests).peer.conn)
+	invite.reply(200)
+	assert.Equal(t, "200", take(t, call))
+}
+
+func TestConnectionThatAnswersOthersIsNotDeaf(t *testing.T) {
+	t.Parallel()
+	server := scriptedB(t, "TLS")
+	client := newNode(t, nil, hasty).knowing("TLS", server)
+	ping := func() {
+		outcome := client.later(t, request(sip.OPTIONS, "sips:b.test", ""))
+		take(t, server.requests).reply(200)
+		require.Equal(t, "200", take(t, outcome))
+	}
+	for _, answersOthers := range of(false, true) {
+		ping()
+		tx := testpki.Must(client.client.TransactionRequest(t.Context(), request(sip.OPTIONS, "sips:b.test", "")))
+		if take(t, server.requests); answersOthers {
+			ping()
+		}
+		time.Sleep(2 * brief)
+		tx.Terminate()
+		ping()
+		assert.Equal(t, 2, server.count(), "only the first is replaced")
+	}
 }

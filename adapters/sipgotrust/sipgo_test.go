@@ -43,7 +43,7 @@ func sipgoSetUp(t *testing.T) {
 			VerifyConnection:   func(tls.ConnectionState) error { return refused },
 		}))
 		for _, transport := range of("TLS", "WSS") {
-			req := ua.built(sip.OPTIONS, transport, loopbackAt(stageOfB(t, transport).port()))
+			req := ua.built(sip.OPTIONS, transport, loopbackAt(scriptedB(t, transport).port()))
 			require.ErrorIs(t, ua.TransportLayer().WriteMsg(req), refused, transport)
 		}
 	})
@@ -72,13 +72,13 @@ func sipgoListeners(t *testing.T) {
 	t.Run("handover: ServeTLS reads any stream, and calls it TLS", func(t *testing.T) {
 		ua, l := newPlainUA(t), newLine(t)
 		go func() { _ = ua.TransportLayer().ServeTLS(l) }()
-		dialActor(t, l.port(), "TCP", nil).send(script{method: sip.OPTIONS})
+		dialScripted(t, l.port(), "TCP", nil).send(rawRequest{method: sip.OPTIONS})
 		assert.Equal(t, "TLS", take(t, ua.transactions).Origin().Transport())
 	})
 	t.Run("handover: ServeWSS waits for the peer's upgrade", func(t *testing.T) {
 		ua, l := newPlainUA(t), newLine(t)
 		go func() { _ = ua.TransportLayer().ServeWSS(l) }()
-		dialActor(t, l.port(), "WS", nil)
+		dialScripted(t, l.port(), "WS", nil)
 	})
 	t.Run("handover.Addr: the first listener gives the port", func(t *testing.T) {
 		ua, first, second := newPlainUA(t), newLine(t), newLine(t)
@@ -95,8 +95,8 @@ func sipgoListeners(t *testing.T) {
 			accepted.Add(1)
 			return disguised{c, func() net.Addr { held.pass(); return c.RemoteAddr() }}
 		})
-		dialActor(t, l.port(), "TCP", nil)
-		dialActor(t, l.port(), "TCP", nil)
+		dialScripted(t, l.port(), "TCP", nil)
+		dialScripted(t, l.port(), "TCP", nil)
 		take(t, held.waiting)
 		time.Sleep(glance)
 		assert.EqualValues(t, 1, accepted.Load())
@@ -107,7 +107,7 @@ func sipgoListeners(t *testing.T) {
 			logger := slog.New(slog.NewTextHandler(logged, &slog.HandlerOptions{Level: slog.LevelError}))
 			ua := newPlainUA(t, sipgo.WithUserAgentTransportLayerOptions(sip.WithTransportLayerLogger(logger)))
 			l := ua.serve(t, "TCP", func(c net.Conn) net.Conn { return unreadable{c, end} })
-			take(t, dialActor(t, l.port(), "TCP", nil).ended)
+			take(t, dialScripted(t, l.port(), "TCP", nil).ended)
 			assert.Equal(t, isLogged, len(logged) > 0, end)
 		}
 	})
@@ -118,7 +118,7 @@ func sipgoPool(t *testing.T) {
 		ua := newPlainUA(t)
 		l := ua.serve(t, "TLS", atOneAddress)
 		for range 2 {
-			dialWire(t, l.Addr().String(), "TLS", nil).send(t, "a.test")
+			dialScripted(t, l.port(), "TLS", nil).message("a.test")
 			assert.Equal(t, "192.0.2.1:5061", take(t, ua.transactions).Origin().Source())
 		}
 		assert.Equal(t, 1, ua.pool("TLS").Size())
@@ -126,14 +126,14 @@ func sipgoPool(t *testing.T) {
 	t.Run("carrier: a newcomer takes the slot before its handshake", func(t *testing.T) {
 		ua, entry := newPlainUA(t), new(poolEntry)
 		ua.pool("TLS").Add("192.0.2.1:5061", entry)
-		dialActor(t, ua.serve(t, "TLS", atOneAddress).port(), "TCP", nil)
+		dialScripted(t, ua.serve(t, "TLS", atOneAddress).port(), "TCP", nil)
 		eventually(t, func() bool { return ua.pool("TLS").Get("192.0.2.1:5061") != entry })
 	})
 	t.Run("claim: the pool has what Accept gave, under the source", func(t *testing.T) {
 		for transport, kind := range map[string]sip.Connection{"TLS": new(sip.TCPConnection), "WSS": new(sip.WSConnection)} {
 			ua, accepted := newPlainUA(t), make(chan net.Conn, 1)
 			l := ua.serve(t, transport, func(c net.Conn) net.Conn { accepted <- c; return c })
-			dialWire(t, l.Addr().String(), transport, nil).send(t, "a.test")
+			dialScripted(t, l.port(), transport, nil).message("a.test")
 			pooled := ua.pool(transport).Get(take(t, ua.transactions).Origin().Source())
 			require.IsType(t, kind, pooled)
 			assert.Same(t, take(t, accepted), reflect.ValueOf(pooled).Elem().FieldByName("Conn").Interface())
@@ -168,7 +168,7 @@ func sipgoPool(t *testing.T) {
 		}
 	})
 	t.Run("openClear: a destination that is not in the pool is dialled", func(t *testing.T) {
-		ua, server := newPlainUA(t), newStage(t, "TCP", nil)
+		ua, server := newPlainUA(t), newScriptedServer(t, "TCP", nil)
 		require.NoError(t, ua.TransportLayer().WriteMsg(ua.built(sip.OPTIONS, "TCP", loopbackAt(server.port()))))
 		take(t, server.requests)
 	})
@@ -179,16 +179,16 @@ func sipgoPool(t *testing.T) {
 			}
 		})
 		l := ua.serve(t, "TLS", nil)
-		victim := dialWire(t, l.Addr().String(), "TLS", nil)
-		victim.send(t, "a.test")
+		victim := dialScripted(t, l.port(), "TLS", nil)
+		victim.message("a.test")
 		first := take(t, ua.transactions)
-		dialWire(t, l.Addr().String(), "TLS", nil).send(t, victim.LocalAddr().String())
+		dialScripted(t, l.port(), "TLS", nil).message(victim.conn.LocalAddr().String())
 		assert.Same(t, first.Connection(), take(t, ua.transactions).Connection())
 	})
 	t.Run("answerEntry and closedEntry: a transaction is between one Ref and one TryClose", func(t *testing.T) {
 		entry := new(poolEntry)
 		ua := newHookedUA(t, func(layer *sip.TransportLayer, msg sip.Message) { layer.Pool("tcp").Add(msg.Source(), entry) })
-		dialActor(t, ua.serve(t, "TCP", nil).port(), "TCP", nil).send(script{method: sip.OPTIONS})
+		dialScripted(t, ua.serve(t, "TCP", nil).port(), "TCP", nil).send(rawRequest{method: sip.OPTIONS})
 		tx := take(t, ua.transactions)
 		assert.Same(t, entry, tx.Connection())
 		assert.EqualValues(t, 1, entry.users.Load())
@@ -199,7 +199,7 @@ func sipgoPool(t *testing.T) {
 		ua, held := newPlainUA(t), newGate(t)
 		held.shut()
 		l := ua.serve(t, "TLS", func(c net.Conn) net.Conn { return slowToClose{c, held} })
-		require.NoError(t, dialWire(t, l.Addr().String(), "TLS", nil).Close())
+		require.NoError(t, dialScripted(t, l.port(), "TLS", nil).conn.Close())
 		take(t, held.waiting)
 		assertWaitsFor(t, held, func() { ua.pool("TLS").Size() })
 	})
@@ -216,7 +216,7 @@ func sipgoHooks(t *testing.T) {
 		for _, option := range of(sipgo.WithUserAgentTransportLayerOptions(install),
 			sipgo.WithUserAgentTransactionLayerOptions(func(layer *sip.TransactionLayer) { install(layer.Transport()) })) {
 			ua := newPlainUA(t, option)
-			dialWire(t, ua.serve(t, "TLS", nil).Addr().String(), "TLS", nil).send(t, "a.test")
+			dialScripted(t, ua.serve(t, "TLS", nil).port(), "TLS", nil).message("a.test")
 			assert.Equal(t, "mark", take(t, ua.transactions).Origin().Laddr.Zone)
 		}
 	})
@@ -228,7 +228,7 @@ func sipgoHooks(t *testing.T) {
 				sawRead <- reading.Load()
 			})
 			l := ua.serve(t, transport, func(c net.Conn) net.Conn { return observedReader{c, reading} })
-			dialWire(t, l.Addr().String(), transport, nil).send(t, "a.test")
+			dialScripted(t, l.port(), transport, nil).message("a.test")
 			assert.False(t, take(t, sawRead), transport)
 			take(t, ua.transactions)
 		}
@@ -239,9 +239,9 @@ func sipgoHooks(t *testing.T) {
 				msg.SetTransport("unknown")
 			}
 		})
-		phone := dialActor(t, ua.serve(t, "TCP", nil).port(), "TCP", nil)
-		phone.send(script{method: sip.INFO})
-		phone.send(script{method: sip.OPTIONS})
+		phone := dialScripted(t, ua.serve(t, "TCP", nil).port(), "TCP", nil)
+		phone.send(rawRequest{method: sip.INFO})
+		phone.send(rawRequest{method: sip.OPTIONS})
 		assert.Equal(t, sip.OPTIONS, take(t, ua.transactions).Origin().Method)
 		time.Sleep(glance)
 		assert.Empty(t, ua.transactions)
@@ -250,7 +250,7 @@ func sipgoHooks(t *testing.T) {
 		ua := newPlainUA(t)
 		tx := ua.prepared(t, "TLS", new(poolEntry))
 		require.NoError(t, tx.Init())
-		stranger := dialActor(t, ua.serve(t, "TCP", nil).port(), "TCP", nil)
+		stranger := dialScripted(t, ua.serve(t, "TCP", nil).port(), "TCP", nil)
 		stranger.write(sip.NewResponseFromRequest(tx.Origin(), 200, "OK", nil).String())
 		assert.Equal(t, "TCP", take(t, tx.Responses()).Transport())
 	})
@@ -343,7 +343,7 @@ func sipgoTransactions(t *testing.T) {
 		for _, transport := range of("TCP", "WS") {
 			ua, deadlines := newPlainUA(t), new(atomic.Int64)
 			l := ua.serve(t, transport, func(c net.Conn) net.Conn { return observedWriter{c, deadlines} })
-			dialActor(t, l.port(), transport, nil).send(script{method: sip.OPTIONS})
+			dialScripted(t, l.port(), transport, nil).send(rawRequest{method: sip.OPTIONS})
 			require.NoError(t, take(t, ua.transactions).Connection().WriteMsg(ua.built(sip.OPTIONS, transport, undialable)))
 			assert.Zero(t, deadlines.Load(), transport)
 		}
@@ -361,7 +361,7 @@ func sipgoTransactions(t *testing.T) {
 	})
 	t.Run("sipgotrust.check: ServerTransactionContext is cancelled from the start", func(t *testing.T) {
 		ua := newPlainUA(t)
-		dialActor(t, ua.serve(t, "TCP", nil).port(), "TCP", nil).send(script{method: sip.OPTIONS})
+		dialScripted(t, ua.serve(t, "TCP", nil).port(), "TCP", nil).send(rawRequest{method: sip.OPTIONS})
 		require.Error(t, sip.ServerTransactionContext(take(t, ua.transactions)).Err())
 	})
 }
@@ -371,7 +371,7 @@ func sipgoClose(t *testing.T) {
 		held, via := newGate(t), newSink(t)
 		held.shut()
 		ua := newHookedUA(t, func(*sip.TransportLayer, sip.Message) { held.pass() })
-		dialActor(t, ua.serve(t, "TCP", nil).port(), "TCP", nil).send(script{method: sip.OPTIONS, via: via.Addr().String()})
+		dialScripted(t, ua.serve(t, "TCP", nil).port(), "TCP", nil).send(rawRequest{method: sip.OPTIONS, via: via.Addr().String()})
 		take(t, held.waiting)
 		require.NoError(t, ua.Close())
 		held.open()
@@ -383,7 +383,7 @@ func sipgoClose(t *testing.T) {
 		entry := &poolEntry{held: newGate(t)}
 		entry.held.shut()
 		ua := newHookedUA(t, func(layer *sip.TransportLayer, msg sip.Message) { layer.Pool("tcp").Add(msg.Source(), entry) })
-		dialActor(t, ua.serve(t, "TCP", nil).port(), "TCP", nil).send(script{method: sip.OPTIONS})
+		dialScripted(t, ua.serve(t, "TCP", nil).port(), "TCP", nil).send(rawRequest{method: sip.OPTIONS})
 		tx := take(t, ua.transactions)
 		go answering(200)(tx.Origin(), tx)
 		take(t, entry.held.waiting)
@@ -442,7 +442,7 @@ func (ua *plainUA) serve(t *testing.T, transport string, wrap func(net.Conn) net
 		listener = tls.NewListener(listener, certFor("b.test").Config())
 	}
 	if wrap != nil {
-		listener = tapped{listener, wrap}
+		listener = wrapping{listener, wrap}
 	}
 	serve := map[string]func(net.Listener) error{"TLS": layer.ServeTLS, "WSS": layer.ServeWSS, "TCP": layer.ServeTCP, "WS": layer.ServeWS}[transport]
 	go func() { _ = serve(listener) }()

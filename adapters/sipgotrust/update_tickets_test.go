@@ -39,7 +39,7 @@ func (h ticketHolder) visit(t *testing.T, server *node) (tls.ConnectionState, er
 	_, err = conn.Write([]byte("OPTIONS sips:b.test SIP/2.0\r\nVia: SIP/2.0/TLS a.test;branch=" + sip.GenerateBranch() + "\r\n" +
 		"From: <sip:a.test>;tag=1\r\nTo: <sip:b.test>\r\nCall-ID: x\r\nCSeq: 1 OPTIONS\r\nContent-Length: 0\r\n\r\n"))
 	if err == nil {
-		_, err = wire{conn, "TLS"}.read()
+		_, err = conn.Read(make([]byte, 4096))
 	}
 	return conn.ConnectionState(), err
 }

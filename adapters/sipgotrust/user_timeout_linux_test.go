@@ -33,7 +33,7 @@ func userTimeoutOf(t *testing.T, local, remote net.Addr) int {
 func TestUnacknowledgedDataEndsAConnectionInBothRoles(t *testing.T) {
 	eachTransport(t, func(t *testing.T, transport string) {
 		server, accepted := newNode(t, certFor("b.test")), make(chan net.Conn, 1)
-		server.listenOn(transport, tapped{server.line, func(conn net.Conn) net.Conn {
+		server.listenOn(transport, wrapping{server.line, func(conn net.Conn) net.Conn {
 			accepted <- conn
 			return conn
 		}}, nil)

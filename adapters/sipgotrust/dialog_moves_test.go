@@ -42,8 +42,8 @@ func TestWhichRequestMovesADialog(t *testing.T) {
 		} {
 			t.Run(tt.name, func(t *testing.T) {
 				bob := calleeOn(t, transport)
-				old := dialActor(t, bob.port(), transport, tt.first)
-				dialog, called := old.call(t, bob, script{headers: of(phonesContact)})
+				old := dialScripted(t, bob.port(), transport, tt.first)
+				dialog, called := old.call(t, bob, rawRequest{headers: of(phonesContact)})
 				bob.handle(func(req *sip.Request, tx sip.ServerTransaction) {
 					for _, status := range tt.statuses {
 						answering(status)(req, tx)
@@ -56,13 +56,13 @@ func TestWhichRequestMovesADialog(t *testing.T) {
 					bob.listenOn("TCP", plain, nil)
 					port, newTransport = plain.port(), "TCP"
 				}
-				newer := dialActor(t, port, newTransport, tt.second)
-				newer.ask(t, script{method: tt.method, dialog: dialog, headers: of(phonesContact)})
+				newer := dialScripted(t, port, newTransport, tt.second)
+				newer.ask(t, rawRequest{method: tt.method, dialog: dialog, headers: of(phonesContact)})
 
 				ended := hangUp(t, called)
-				bye := firstCue(t, old.requests, newer.requests)
+				bye := firstReceived(t, old.requests, newer.requests)
 				bye.reply(200)
-				assert.Equal(t, tt.moves, bye.actor == newer)
+				assert.Equal(t, tt.moves, bye.peer == newer)
 				require.NoError(t, take(t, ended))
 			})
 		}
@@ -72,21 +72,21 @@ func TestWhichRequestMovesADialog(t *testing.T) {
 func TestCallThatWeMadeFollowsThePhone(t *testing.T) {
 	eachTransport(t, func(t *testing.T, transport string) {
 		registrar := calleeOn(t, transport)
-		old := dialActor(t, registrar.port(), transport, nil)
-		old.ask(t, script{method: sip.REGISTER})
-		call, _ := registrar.callActor(t, downFlow(take(t, registrar.arrivals).flow, sip.INVITE), old.requests, "sip:phone.invalid")
+		old := dialScripted(t, registrar.port(), transport, nil)
+		old.ask(t, rawRequest{method: sip.REGISTER})
+		call, _ := registrar.callScripted(t, downFlow(take(t, registrar.arrivals).flow, sip.INVITE), old.requests, "sip:phone.invalid")
 
 		// The phone's own requests have From and To the other way round.
 		reversed := call.InviteResponse.Clone()
 		reversed.ReplaceHeader(new(call.InviteResponse.To().AsFrom()))
 		reversed.ReplaceHeader(new(call.InviteResponse.From().AsTo()))
-		newer := dialActor(t, registrar.port(), transport, nil)
-		newer.ask(t, script{method: sip.INVITE, dialog: reversed, headers: of(phonesContact)})
+		newer := dialScripted(t, registrar.port(), transport, nil)
+		newer.ask(t, rawRequest{method: sip.INVITE, dialog: reversed, headers: of(phonesContact)})
 
 		ended := hangUp(t, call)
-		bye := firstCue(t, old.requests, newer.requests)
+		bye := firstReceived(t, old.requests, newer.requests)
 		bye.reply(200)
-		assert.True(t, bye.actor == newer, "the BYE takes the new connection")
+		assert.True(t, bye.peer == newer, "the BYE takes the new connection")
 		require.NoError(t, take(t, ended))
 	})
 }
@@ -94,8 +94,8 @@ func TestCallThatWeMadeFollowsThePhone(t *testing.T) {
 func TestCallDownAClearFlowKeepsIt(t *testing.T) {
 	overEach(t, of("WS", "TCP", "UDP"), func(t *testing.T, transport string) {
 		registrar := newParty(newNode(t, nil), "sip:registrar.invalid")
-		browser := dialActor(t, registrar.listen(t, transport), transport, nil)
-		browser.ask(t, script{method: sip.REGISTER})
+		browser := dialScripted(t, registrar.listen(t, transport), transport, nil)
+		browser.ask(t, rawRequest{method: sip.REGISTER})
 		invite := downFlow(take(t, registrar.arrivals).flow, sip.INVITE)
 		call := registrar.invite(t, invite)
 		take(t, browser.requests).reply(200, contactHeader("sip:phone.invalid;transport="+strings.ToLower(transport)))
@@ -135,8 +135,8 @@ func TestAfterACutACallerIsFoundByItsFromDomain(t *testing.T) {
 		} {
 			t.Run(tt.name, func(t *testing.T) {
 				bob, server := calleeOn(t, transport), newNode(t, certFor(tt.serverProves)).serve(transport)
-				_, called := dialActor(t, bob.port(), transport, tt.caller).call(t, bob,
-					script{from: "sip:+15550100@carrier.test", headers: of(phonesContact, routeTo(server.port(), transport))})
+				_, called := dialScripted(t, bob.port(), transport, tt.caller).call(t, bob,
+					rawRequest{from: "sip:+15550100@carrier.test", headers: of(phonesContact, routeTo(server.port(), transport))})
 				bob.cut()
 				require.ErrorIs(t, called.Bye(bounded(t)), tt.want)
 				assert.Equal(t, tt.want == nil, len(server.arrivals) == 1)
@@ -158,12 +158,12 @@ func TestWildcardIsNeverAServerName(t *testing.T) {
 					}
 					return nil, nil
 				}
-				server := newStage(t, transport, likeJava)
-				bob := calleeOn(t, transport, newDirectory().host("sbc.carrier.test", "127.0.0.1").use,
+				server := newScriptedServer(t, transport, likeJava)
+				bob := calleeOn(t, transport, newZone().host("sbc.carrier.test", "127.0.0.1").use,
 					func(c *sipgotrust.Config) { c.Policy.AllowWildcards = true })
 				route := strings.Replace(routeTo(server.port(), transport), "127.0.0.1", host, 1)
-				_, called := dialActor(t, bob.port(), transport, wildcard).call(t, bob,
-					script{from: "sip:anonymous@anonymous.invalid", headers: of(phonesContact, route)})
+				_, called := dialScripted(t, bob.port(), transport, wildcard).call(t, bob,
+					rawRequest{from: "sip:anonymous@anonymous.invalid", headers: of(phonesContact, route)})
 				bob.cut()
 
 				ended := hangUp(t, called)

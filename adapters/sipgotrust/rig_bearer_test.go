@@ -9,7 +9,6 @@ import (
 
 	"github.com/emiago/sipgo"
 	"github.com/emiago/sipgo/sip"
-	"github.com/gobwas/ws/wsutil"
 
 	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/adapters/sipgotrust"
@@ -148,15 +147,4 @@ func tokensSeen(t *testing.T, server *node) (tokens []string) {
 		tokens = append(tokens, tokensOn(take(t, server.arrivals).Request))
 	}
 	return tokens
-}
-
-// answerWithHeader is a puppet's answer with one more header.
-func (r puppetRequest) answerWithHeader(status int, name, value string) {
-	res := sip.NewResponseFromRequest(r.Request, status, "Test", nil)
-	res.AppendHeader(sip.NewHeader(name, value))
-	if r.transport == "WSS" {
-		_ = wsutil.WriteServerText(r.conn, []byte(res.String()))
-	} else {
-		_, _ = r.conn.Write([]byte(res.String()))
-	}
 }

@@ -33,14 +33,14 @@ func TestAnswerCountsOnlyFromWhomWeAsked(t *testing.T) {
 			{"from the same domain on another connection", transport, certFor("b.test"), "302"},
 		} {
 			t.Run(tt.name, func(t *testing.T) {
-				server := stageOfB(t, transport)
+				server := scriptedB(t, transport)
 				client := newNode(t, certFor("b.test")).knowing(transport, server)
-				other := dialActor(t, client.listen(t, tt.transport), tt.transport, tt.cert)
+				other := dialScripted(t, client.listen(t, tt.transport), tt.transport, tt.cert)
 				for _, method := range of(sip.MESSAGE, sip.INVITE) {
 					outcome := client.later(t, request(method, "sips:b.test", transport))
 					asked := take(t, server.requests)
 					other.write(asked.response(302).String())
-					other.ask(t, script{method: sip.OPTIONS})
+					other.ask(t, rawRequest{method: sip.OPTIONS})
 					if tt.want == "486" {
 						time.Sleep(lull / 3)
 						asked.reply(486)
@@ -54,12 +54,12 @@ func TestAnswerCountsOnlyFromWhomWeAsked(t *testing.T) {
 
 func TestAnswerFromAnotherServerThatWeDialledIsIgnored(t *testing.T) {
 	eachTransport(t, func(t *testing.T, transport string) {
-		b, c := stageOfB(t, transport), newStage(t, transport, certFor("c.test").Config())
-		client := newNode(t, nil, newDirectory().ranked("b.test", transport, b.port()).ranked("c.test", transport, c.port()).use)
+		b, c := scriptedB(t, transport), newScriptedServer(t, transport, certFor("c.test").Config())
+		client := newNode(t, nil, newZone().ranked("b.test", transport, b.port()).ranked("c.test", transport, c.port()).use)
 		fromB := client.later(t, request(sip.MESSAGE, "sips:b.test", transport))
 		fromC := client.later(t, request(sip.MESSAGE, "sips:c.test", transport))
 		toB, toC := take(t, b.requests), take(t, c.requests)
-		toC.actor.write(toB.response(302).String())
+		toC.peer.write(toB.response(302).String())
 		toC.reply(200)
 		require.Equal(t, "200", take(t, fromC))
 		time.Sleep(lull)
@@ -70,9 +70,9 @@ func TestAnswerFromAnotherServerThatWeDialledIsIgnored(t *testing.T) {
 
 func TestStrayProvisionalDoesNotStopFailover(t *testing.T) {
 	t.Parallel()
-	silent, backup := stageOfB(t, "TLS"), stageOfB(t, "TLS")
+	silent, backup := scriptedB(t, "TLS"), scriptedB(t, "TLS")
 	client := clientOf(t, "TLS", steady, silent.port(), backup.port())
-	other := dialActor(t, client.listen(t, "UDP"), "UDP", nil)
+	other := dialScripted(t, client.listen(t, "UDP"), "UDP", nil)
 	outcome := client.later(t, request(sip.INVITE, "sips:b.test", ""))
 	other.write(take(t, silent.requests).response(180).String())
 	take(t, backup.requests).reply(486)
@@ -81,9 +81,9 @@ func TestStrayProvisionalDoesNotStopFailover(t *testing.T) {
 
 func TestStray200IsNoFork(t *testing.T) {
 	t.Parallel()
-	server := stageOfB(t, "TLS")
+	server := scriptedB(t, "TLS")
 	client := newNode(t, nil).knowing("TLS", server)
-	other := dialActor(t, client.listen(t, "UDP"), "UDP", nil)
+	other := dialScripted(t, client.listen(t, "UDP"), "UDP", nil)
 	tx := testpki.Must(client.client.TransactionRequest(t.Context(), request(sip.INVITE, "sips:b.test", "")))
 	forks := make(chan *sip.Response, 2)
 	require.True(t, tx.OnRetransmission(func(res *sip.Response) { forks <- res }))
@@ -92,7 +92,7 @@ func TestStray200IsNoFork(t *testing.T) {
 	take(t, tx.Responses())
 
 	other.write(invite.response(200).String())
-	other.ask(t, script{method: sip.OPTIONS})
+	other.ask(t, rawRequest{method: sip.OPTIONS})
 	time.Sleep(lull)
 	fork := invite.reply(200)
 	assert.Equal(t, fork.To().Value(), take(t, forks).To().Value())
@@ -133,10 +133,10 @@ func TestTokenGoesOnlyToTheDomainThatChallenged(t *testing.T) {
 			{"the Contact proves the challenger's domain", "b.test", true},
 		} {
 			t.Run(tt.name, func(t *testing.T) {
-				challenger, contact := stageOfB(t, transport), newNode(t, certFor(tt.contactProves)).serve(transport)
-				dns := newDirectory().ranked("b.test", transport, challenger.port()).ranked("c.test", transport, contact.port())
+				challenger, contact := scriptedB(t, transport), newNode(t, certFor(tt.contactProves)).serve(transport)
+				dns := newZone().ranked("b.test", transport, challenger.port()).ranked("c.test", transport, contact.port())
 				alice := newParty(newNode(t, nil, dns.use), "sips:alice.invalid")
-				call, _ := alice.callActor(t, request(sip.INVITE, "sips:bob@b.test", transport), challenger.requests, "sips:bob@c.test")
+				call, _ := alice.callScripted(t, request(sip.INVITE, "sips:bob@b.test", transport), challenger.requests, "sips:bob@c.test")
 
 				done := doWithToken(t, alice.node, inDialogOf(call.InviteResponse, sip.BYE, transport), challenger.cut)
 				take(t, challenger.requests).reply(401, sip.NewHeader("WWW-Authenticate", challengeForAToken))
@@ -157,11 +157,11 @@ func TestTokenGoesOnlyToTheDomainThatChallenged(t *testing.T) {
 // A request of this dialog may go to b.test or to c.test, but c.test's token may not.
 func TestTokenOfAContactDoesNotGoToTheDialogsDomain(t *testing.T) {
 	t.Parallel()
-	first, challenger := stageOfB(t, "TLS"), newStage(t, "TLS", certFor("c.test").Config())
+	first, challenger := scriptedB(t, "TLS"), newScriptedServer(t, "TLS", certFor("c.test").Config())
 	dialogsDomain := newNode(t, certFor("b.test")).serve("TLS")
-	dns := newDirectory().ranked("b.test", "TLS", first.port()).ranked("c.test", "TLS", challenger.port())
+	dns := newZone().ranked("b.test", "TLS", first.port()).ranked("c.test", "TLS", challenger.port())
 	alice := newParty(newNode(t, nil, dns.use), "sips:alice.invalid")
-	call, _ := alice.callActor(t, request(sip.INVITE, "sips:bob@b.test", "TLS"), first.requests, "sips:bob@c.test")
+	call, _ := alice.callScripted(t, request(sip.INVITE, "sips:bob@b.test", "TLS"), first.requests, "sips:bob@c.test")
 	first.cut()
 
 	done := doWithToken(t, alice.node, inDialogOf(call.InviteResponse, sip.BYE, "TLS"), func() {
@@ -202,8 +202,8 @@ func TestClosedFlowDoesNotReachTheNextPhoneAtItsAddress(t *testing.T) {
 			})
 			var old []sipgotrust.Flow
 			for range 20 {
-				phone := dialActor(t, registrar.port(), transport, nil)
-				phone.ask(t, script{method: sip.REGISTER})
+				phone := dialScripted(t, registrar.port(), transport, nil)
+				phone.ask(t, rawRequest{method: sip.REGISTER})
 				flow := take(t, registrar.arrivals).flow
 				require.NotContains(t, old, flow)
 				for _, gone := range old {
@@ -228,7 +228,7 @@ func TestClosedFlowDoesNotReachTheNextPhoneAtItsAddress(t *testing.T) {
 func TestErrorSaysThatADestinationNeedsARoute(t *testing.T) {
 	eachTransport(t, func(t *testing.T, transport string) {
 		edge := newNode(t, certFor("edge.carrier.test")).serve(transport)
-		dns := newDirectory().host("edge.carrier.test", "127.0.0.1").ranked("carrier.test", transport, edge.port())
+		dns := newZone().host("edge.carrier.test", "127.0.0.1").ranked("carrier.test", transport, edge.port())
 		client := newNode(t, nil, dns.use)
 		edgeAddress := fmt.Sprint("edge.carrier.test:", edge.port())
 		message := func() *sip.Request { return request(sip.MESSAGE, "sips:bob@carrier.test", transport) }

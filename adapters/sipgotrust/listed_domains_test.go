@@ -164,16 +164,16 @@ func TestUpdateTakesOneIdentityFromAPeerThatKeepsAnother(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			server := newNode(t, certFor("b.test"), func(c *sipgotrust.Config) { c.Policy = publicPolicy() }).serve("TLS")
-			open, returning := dialWire(t, server.Addr().String(), "TLS", cert), newTicketHolder(cert, tls.VersionTLS13)
+			open, returning := dialScripted(t, server.port(), "TLS", cert), newTicketHolder(cert, tls.VersionTLS13)
 			require.NoError(t, errorOf(returning.visit(t, server)))
-			open.send(t, "a.test")
+			open.message("a.test")
 			for range 2 {
 				assert.True(t, take(t, server.arrivals).peer.Is(partnerDomain))
 			}
 
 			require.NoError(t, server.Update(withPartner(siptrust.Policy{Roots: partnersCA.Pool()}), nil))
 			assert.True(t, testpki.Must(returning.visit(t, server)).DidResume)
-			open.send(t, "a.test")
+			open.message("a.test")
 			for range 2 {
 				peer := take(t, server.arrivals).peer
 				assert.True(t, peer.Is("carrier.example.test"))

@@ -153,7 +153,7 @@ func newSpiral(t *testing.T, fromCaller, toApplication, toTrunk string) spiral {
 	t.Helper()
 	proxy := newRouter(t, "TLS", "TCP")
 	s := spiral{application: newRouter(t, toApplication), trunk: partyAt(t, toTrunk, newNode(t, certFor("b.test")))}
-	s.alice = partyAt(t, fromCaller, newNode(t, nil, newDirectory().ranked("b.test", fromCaller, proxy.ports[fromCaller]).use))
+	s.alice = partyAt(t, fromCaller, newNode(t, nil, newZone().ranked("b.test", fromCaller, proxy.ports[fromCaller]).use))
 	proxy.forward(t, func(req *sip.Request) (string, uint16) {
 		if len(req.GetHeaders("Via")) == 1 {
 			return toApplication, s.application.port()
@@ -222,20 +222,20 @@ func TestProxyThatDidNotRecordRouteIsLeftOut(t *testing.T) {
 			{"the proxy record-routes", of(callersVia, "Contact: <sips:alice@a.test>", "Record-Route: <sips:a.test;lr>"), false},
 		} {
 			t.Run(tt.name, func(t *testing.T) {
-				contact := newStage(t, transport, certFor("a.test", "pc.a.test").Config())
-				dns := newDirectory().host("pc.a.test", "127.0.0.1").ranked("a.test", transport, contact.port()).ranked("c.test", transport, contact.port())
+				contact := newScriptedServer(t, transport, certFor("a.test", "pc.a.test").Config())
+				dns := newZone().host("pc.a.test", "127.0.0.1").ranked("a.test", transport, contact.port()).ranked("c.test", transport, contact.port())
 				bob := calleeOn(t, transport, dns.use)
-				proxy := dialActor(t, bob.port(), transport, certFor("proxy.test"))
-				var invite script
+				proxy := dialScripted(t, bob.port(), transport, certFor("proxy.test"))
+				var invite rawRequest
 				for _, header := range tt.headers {
 					invite.headers = append(invite.headers, strings.ReplaceAll(header, "PORT", fmt.Sprint(contact.port())))
 				}
 				_, called := proxy.call(t, bob, invite)
 
 				ended := hangUp(t, called)
-				bye := firstCue(t, proxy.requests, contact.requests)
+				bye := firstReceived(t, proxy.requests, contact.requests)
 				bye.reply(200)
-				assert.Equal(t, tt.toContact, bye.actor != proxy)
+				assert.Equal(t, tt.toContact, bye.peer != proxy)
 				require.NoError(t, take(t, ended))
 			})
 		}
@@ -245,9 +245,9 @@ func TestProxyThatDidNotRecordRouteIsLeftOut(t *testing.T) {
 func TestContactInTheClearDoesNotTakeADialogOffTLS(t *testing.T) {
 	t.Parallel()
 	contact := newSink(t)
-	bob := calleeOn(t, "TLS", newDirectory().ranked("a.test", "TCP", contact.port()).use)
-	proxy := dialActor(t, bob.port(), "TLS", certFor("proxy.test"))
-	_, called := proxy.call(t, bob, script{headers: of(callersVia, "Contact: <sip:alice@a.test;transport=tcp>")})
+	bob := calleeOn(t, "TLS", newZone().ranked("a.test", "TCP", contact.port()).use)
+	proxy := dialScripted(t, bob.port(), "TLS", certFor("proxy.test"))
+	_, called := proxy.call(t, bob, rawRequest{headers: of(callersVia, "Contact: <sip:alice@a.test;transport=tcp>")})
 	ended := hangUp(t, called)
 	take(t, proxy.requests).reply(200)
 	require.NoError(t, take(t, ended))
@@ -257,10 +257,10 @@ func TestContactInTheClearDoesNotTakeADialogOffTLS(t *testing.T) {
 func TestRestingContactIsNotTriedBeforeTheProxy(t *testing.T) {
 	t.Parallel()
 	contact := newSlammer(t)
-	bob := calleeOn(t, "TLS", newDirectory().ranked("a.test", "TLS", contact.port()).use)
-	proxy := dialActor(t, bob.port(), "TLS", certFor("proxy.test"))
+	bob := calleeOn(t, "TLS", newZone().ranked("a.test", "TLS", contact.port()).use)
+	proxy := dialScripted(t, bob.port(), "TLS", certFor("proxy.test"))
 	for range 2 {
-		_, called := proxy.call(t, bob, script{headers: of(callersVia, "Contact: <sips:alice@a.test>")})
+		_, called := proxy.call(t, bob, rawRequest{headers: of(callersVia, "Contact: <sips:alice@a.test>")})
 		ended := hangUp(t, called)
 		take(t, proxy.requests).reply(200)
 		require.NoError(t, take(t, ended))

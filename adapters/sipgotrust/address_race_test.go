@@ -37,7 +37,7 @@ func onOnePort[S interface{ Close() error }](t *testing.T, addresses []string, b
 }
 
 // multihome makes a host with a line at each address the best target of b.test.
-func multihome(t *testing.T, dns *directory, transport string, addresses ...string) []*line {
+func multihome(t *testing.T, dns *zone, transport string, addresses ...string) []*line {
 	t.Helper()
 	lines, port := onOnePort(t, addresses, func(address string) (*line, net.Addr, error) {
 		listener, err := net.Listen("tcp", address)
@@ -84,7 +84,7 @@ func TestDeadFamilyCostsNoTimeout(t *testing.T) {
 			{"twelve IPv4 addresses are dead", moreLoopbacks(12), "::1"},
 		} {
 			t.Run(tt.name, func(t *testing.T) {
-				dns, server := newDirectory(), newNode(t, certFor("b.test"))
+				dns, server := newZone(), newNode(t, certFor("b.test"))
 				lines := multihome(t, dns, transport, append(tt.dead, tt.live)...)
 				deadDials := blackHole(lines[:len(tt.dead)]...)
 				server.listenOn(transport, lines[len(tt.dead)], nil)
@@ -104,16 +104,16 @@ func TestDeadFamilyCostsNoTimeout(t *testing.T) {
 
 func TestRaceSendsOnceAndClosesItsLosers(t *testing.T) {
 	eachTransport(t, func(t *testing.T, transport string) {
-		dns := newDirectory()
+		dns := newZone()
 		lines := multihome(t, dns, transport, "::1", "127.0.0.1")
-		slow := newStageOn(t, lines[0], transport, certFor("b.test").Config())
-		quick := newStageOn(t, lines[1], transport, certFor("b.test").Config())
+		slow := newScriptedServerOn(t, lines[0], transport, certFor("b.test").Config())
+		quick := newScriptedServerOn(t, lines[1], transport, certFor("b.test").Config())
 		slow.shut()
 		outcome := newNode(t, nil, endless, dns.use).later(t, options(transport))
 		asked := take(t, quick.requests)
 
 		slow.open()
-		take(t, take(t, slow.actors).ended)
+		take(t, take(t, slow.accepted).ended)
 		asked.reply(200)
 		assert.Equal(t, "200", take(t, outcome))
 		assert.Empty(t, slow.requests)
@@ -123,13 +123,13 @@ func TestRaceSendsOnceAndClosesItsLosers(t *testing.T) {
 
 func TestRaceIsWonOnlyByAServerThatVerifies(t *testing.T) {
 	t.Parallel()
-	dns := newDirectory()
+	dns := newZone()
 	lines := multihome(t, dns, "TLS", "::1", "127.0.0.1")
-	right := newStageOn(t, lines[0], "TLS", certFor("b.test").Config())
-	stranger := newStageOn(t, lines[1], "TLS", certFor("c.test").Config())
+	right := newScriptedServerOn(t, lines[0], "TLS", certFor("b.test").Config())
+	stranger := newScriptedServerOn(t, lines[1], "TLS", certFor("c.test").Config())
 	right.shut()
 	outcome := newNode(t, nil, endless, dns.use).later(t, options("TLS"))
-	take(t, take(t, stranger.actors).ended)
+	take(t, take(t, stranger.accepted).ended)
 
 	right.open()
 	take(t, right.requests).reply(200)
@@ -139,7 +139,7 @@ func TestRaceIsWonOnlyByAServerThatVerifies(t *testing.T) {
 
 func TestDeadTargetCostsOneTimeoutHoweverManyAddressesItHas(t *testing.T) {
 	t.Parallel()
-	dns, backup := newDirectory().host("backup.test", "127.0.0.1"), newNode(t, certFor("b.test")).serve("TLS")
+	dns, backup := newZone().host("backup.test", "127.0.0.1"), newNode(t, certFor("b.test")).serve("TLS")
 	// A Timeout for each address would outlast the test's patience.
 	lines := multihome(t, dns, "TLS", moreLoopbacks(int(patience/steadyTimeout)+1)...)
 	deadDials := blackHole(lines...)
@@ -155,7 +155,7 @@ func TestDeadTargetCostsOneTimeoutHoweverManyAddressesItHas(t *testing.T) {
 // At 250 ms apart, the last dial would not start within the Timeout.
 func TestLastOfManyAddressesGetsItsTurn(t *testing.T) {
 	t.Parallel()
-	dns, server := newDirectory(), newNode(t, certFor("b.test"))
+	dns, server := newZone(), newNode(t, certFor("b.test"))
 	lines := multihome(t, dns, "TLS", moreLoopbacks(12)...)
 	blackHole(lines[:11]...)
 	server.listenOn("TLS", lines[11], nil)
@@ -165,7 +165,7 @@ func TestLastOfManyAddressesGetsItsTurn(t *testing.T) {
 
 func TestTargetsAreNotRaced(t *testing.T) {
 	t.Parallel()
-	best, backup := stageOfB(t, "TLS"), stageOfB(t, "TLS")
+	best, backup := scriptedB(t, "TLS"), scriptedB(t, "TLS")
 	best.shut()
 	outcome := clientOf(t, "TLS", endless, best.port(), backup.port()).later(t, options("TLS"))
 	take(t, best.waiting)
@@ -194,7 +194,7 @@ func TestACKTakesTheFamilyThatAnswered(t *testing.T) {
 	server := newNode(t, nil)
 	port := dualStackUDP(t, server)
 	bob := newParty(server, fmt.Sprint("sip:bob@multi.test:", port))
-	dns := newDirectory().host("multi.test", "::1", "127.0.0.1").records("b.test", "UDP", &net.SRV{Target: "multi.test.", Port: port})
+	dns := newZone().host("multi.test", "::1", "127.0.0.1").records("b.test", "UDP", &net.SRV{Target: "multi.test.", Port: port})
 	alice := newParty(newNode(t, nil, steady, dns.use), "sip:alice.invalid")
 
 	call := confirm(t, alice.invite(t, request(sip.INVITE, "sip:bob@b.test", "UDP")))
@@ -204,7 +204,7 @@ func TestACKTakesTheFamilyThatAnswered(t *testing.T) {
 
 func TestFamilyThatAnsweredLeadsOnAnotherTransport(t *testing.T) {
 	t.Parallel()
-	dns, server := newDirectory(), newNode(t, certFor("b.test"))
+	dns, server := newZone(), newNode(t, certFor("b.test"))
 	lines := multihome(t, dns, "TLS", "::1", "127.0.0.1")
 	blackHole(lines[0])
 	server.listenOn("TLS", lines[1], nil)

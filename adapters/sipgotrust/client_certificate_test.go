@@ -241,20 +241,20 @@ func TestTenantsDialogKeepsItsCertificateAfterACut(t *testing.T) {
 
 func TestTenantsCancelTakesItsInvitesConnection(t *testing.T) {
 	t.Parallel()
-	server := newPuppet(t, "TLS")
+	server := scriptedB(t, "TLS")
 	host := newNode(t, certFor("host.test"), hosting("one.test")).knowing("TLS", server)
 	req := tenantRequest(sip.INVITE, "one.test", "")
 	tx := testpki.Must(host.client.TransactionRequest(t.Context(), req))
 	defer tx.Terminate()
 	invite := take(t, server.requests)
-	invite.answer(180)
+	invite.reply(180)
 	take(t, tx.Responses())
 
 	outcome := host.later(t, cancelOf(req))
 	cancel := take(t, server.requests)
-	cancel.answer(200)
+	cancel.reply(200)
 	assert.Equal(t, "200", take(t, outcome))
-	assert.Same(t, invite.conn, cancel.conn)
+	assert.Same(t, invite.peer.conn, cancel.peer.conn)
 }
 
 func TestUpdateLeavesTheTenantsConnections(t *testing.T) {

@@ -156,12 +156,12 @@ func TestEndedDialogLeavesTheTableButStillCarriesANotify(t *testing.T) {
 
 func TestDialogHelpersKeepTheTransportThatWasLocated(t *testing.T) {
 	t.Parallel()
-	for transport, service := range map[string]string{"TLS": "sips tcp", "TCP": "sip tcp"} {
+	for _, transport := range of("TLS", "TCP") {
 		server, client := newNode(t, certFor("b.test")), newNode(t, nil)
 		server.serveOn(transport, map[string]net.Listener{"TLS": server.Agent.Listener(newLine(t)), "TCP": server.line}[transport])
 		eventually(t, func() bool { return len(server.UA().TransportLayer().ListenPorts(transport)) > 0 })
-		client.zone.set(service, uint16(server.UA().TransportLayer().ListenPorts(transport)[0]))
-		client.zone.set("sip udp", server.serveUDP(t))
+		client.zone.point(transport, uint16(server.UA().TransportLayer().ListenPorts(transport)[0]))
+		client.zone.point("UDP", server.serveUDP(t))
 		server.handle(answering(401, sip.NewHeader("WWW-Authenticate", `Digest realm="r", nonce="n"`)))
 		dialog := testpki.Must((&sipgo.DialogUA{Client: client.client}).Invite(t.Context(), uriOf("sip:b.test"), nil))
 		require.ErrorContains(t, dialog.WaitAnswer(t.Context(), sipgo.AnswerOptions{Username: "a", Password: "b"}), "401")
@@ -211,42 +211,20 @@ func TestDialogThatPassesAProxyTwice(t *testing.T) {
 
 func TestEarlyDialogAndRetransmissions(t *testing.T) {
 	t.Parallel()
-	server := newPuppet(t, "TLS")
+	server := scriptedB(t, "TLS")
 	client := newNode(t, nil).knowing("TLS", server)
 	tx := testpki.Must(client.client.TransactionRequest(t.Context(), request(sip.INVITE, "sips:b.test", "")))
 	forks := make(chan *sip.Response, 1)
 	require.True(t, tx.OnRetransmission(func(res *sip.Response) { forks <- res }))
 	invite := take(t, server.requests)
 	for i, from := range of(tx.Responses(), tx.Responses(), forks) {
-		invite.answer(of(183, 200, 200)[i]) // each with a new tag
+		invite.reply(of(183, 200, 200)[i]) // each with a new tag
 		res, within := take(t, from), request(sip.UPDATE, "sip:bob.invalid", "")
 		for _, name := range of("From", "To", "Call-ID") {
 			sip.CopyHeaders(name, res, within)
 		}
 		outcome := client.later(t, within)
-		take(t, server.requests).answer(200)
+		take(t, server.requests).reply(200)
 		assert.Equal(t, "200", take(t, outcome))
 	}
-}
-
-func TestContactIsFilledIn(t *testing.T) {
-	eachTransport(t, func(t *testing.T, transport string) {
-		server := newNode(t, certFor("b.test")).serve(transport).handle(answering(486))
-		client := newNode(t, nil).knowing(transport, server)
-		for _, tt := range []struct {
-			method sip.RequestMethod
-			host   string
-			filled bool
-		}{{sip.INVITE, "", true}, {sip.INVITE, "127.0.0.1", true}, {sip.INVITE, "a.test", false}, {sip.REGISTER, "127.0.0.1", false}} {
-			req := request(tt.method, "sips:b.test", transport)
-			req.AppendHeader(&sip.ContactHeader{Address: sip.Uri{User: "alice", Host: tt.host}})
-			testpki.Must(client.do(t, req))
-			got := take(t, server.arrivals)
-			for got.IsAck() {
-				got = take(t, server.arrivals)
-			}
-			assert.Equal(t, tt.filled, got.Contact().Address.HostPort() == got.Source(), tt)
-			assert.Zero(t, req.Contact().Address.Port)
-		}
-	})
 }

@@ -24,7 +24,7 @@ func TestLocalAddressInUseBlamesNoTarget(t *testing.T) {
 			var blamed atomic.Int64
 			n := newNode(t, nil, steady, func(c *sipgotrust.Config) {
 				c.OnTargetFailed = func(siptrust.Target, error) { blamed.Add(1) }
-			}, newDirectory().ranked("b.test", transport, server.port()).use)
+			}, newZone().ranked("b.test", transport, server.port()).use)
 			client := testpki.Must(n.NewClient(sipgo.WithClientConnectionAddr(taken.Addr().String())))
 
 			_, err := client.Do(t.Context(), options(transport))
@@ -44,7 +44,7 @@ func TestRefusedTenantMovesNoOtherToTheBackup(t *testing.T) {
 		"good": &certFor("good.test").Config().Certificates[0],
 		"bad":  &certFor("bad.test").Config().Certificates[0],
 	}
-	servers := newDirectory().ranked("b.test", "TLS", primary.port(), backup.port())
+	servers := newZone().ranked("b.test", "TLS", primary.port(), backup.port())
 	n := newNode(t, nil, steady, servers.use, func(c *sipgotrust.Config) {
 		c.ClientCertificate = func(req *sip.Request, _ string) (*tls.Certificate, error) { return certs[req.Recipient.User], nil }
 	})

@@ -96,7 +96,7 @@ func TestClientThatNeverUpgradesDelaysNobody(t *testing.T) {
 	t.Parallel()
 	server := newNode(t, certFor("b.test"), endless).serve("WSS")
 	for range 5 {
-		dialActor(t, server.port(), "TLS", nil)
+		dialScripted(t, server.port(), "TLS", nil)
 	}
 	require.NoError(t, clientOf(t, "WSS", endless, server.port()).ping(t, "WSS"))
 }
@@ -110,7 +110,7 @@ func TestPhonesAtOneAddressCostTheSameEach(t *testing.T) {
 		var before, after runtime.MemStats
 		runtime.ReadMemStats(&before)
 		for range count {
-			require.Equal(t, 200, dialActor(t, server.port(), "TLS", nil).ask(t, script{method: sip.REGISTER}).StatusCode)
+			require.Equal(t, 200, dialScripted(t, server.port(), "TLS", nil).ask(t, rawRequest{method: sip.REGISTER}).StatusCode)
 			take(t, server.arrivals)
 		}
 		runtime.ReadMemStats(&after)

@@ -30,9 +30,9 @@ func revoking(certs ...*testpki.Cert) siptrust.Policy {
 func TestUpdateClosesTheClientsThatFail(t *testing.T) {
 	eachListener(t, func(t *testing.T, server *node, transport string) {
 		cert := certFor("a.test")
-		busy, idle := dialWire(t, server.Addr().String(), transport, cert), dialWire(t, server.Addr().String(), transport, cert)
+		busy, idle := dialScripted(t, server.port(), transport, cert), dialScripted(t, server.port(), transport, cert)
 		others := of(newNode(t, certFor("c.test")).knowing(transport, server), newNode(t, nil).knowing(transport, server))
-		busy.send(t, "a.test")
+		busy.message("a.test")
 		take(t, server.arrivals)
 		for _, other := range others {
 			require.NoError(t, other.ping(t, transport))
@@ -40,7 +40,7 @@ func TestUpdateClosesTheClientsThatFail(t *testing.T) {
 
 		require.NoError(t, server.Update(revoking(cert), nil))
 		for _, w := range of(busy, idle) {
-			requireClosed(t, w)
+			w.requireClosed(t)
 			require.ErrorIs(t, take(t, server.refusals).err, siptrust.ErrRevoked)
 		}
 		for _, other := range others {
@@ -74,8 +74,8 @@ func TestUpdateJudgesEachKindOfClient(t *testing.T) {
 			server := newNode(t, certFor("b.test"), func(c *sipgotrust.Config) {
 				c.Policy, c.Allow = lenient, func(peer siptrust.Peer) error { return map[bool]error{false: io.EOF}[peer.Is("a.test")] }
 			}).serve("TLS")
-			w := dialWire(t, server.Addr().String(), "TLS", tt.cert)
-			w.send(t, "a.test")
+			w := dialScripted(t, server.port(), "TLS", tt.cert)
+			w.message("a.test")
 			assert.Equal(t, tt.cert == cert, take(t, server.arrivals).err == nil)
 			require.NoError(t, server.Update(tt.policy, nil))
 			if tt.want == nil {
@@ -84,8 +84,8 @@ func TestUpdateJudgesEachKindOfClient(t *testing.T) {
 			}
 			got := take(t, server.refusals)
 			require.ErrorIs(t, got.err, tt.want)
-			assert.Equal(t, w.LocalAddr().String(), got.remote.String())
-			requireClosed(t, w)
+			assert.Equal(t, w.conn.LocalAddr().String(), got.remote.String())
+			w.requireClosed(t)
 		})
 	}
 }
@@ -104,7 +104,7 @@ func TestUpdateThatMissesANewConnection(t *testing.T) {
 				return nil
 			}
 		})
-		requireClosed(t, dialWire(t, server.serve("TLS").Addr().String(), "TLS", cert))
+		dialScripted(t, server.serve("TLS").port(), "TLS", cert).requireClosed(t)
 		require.ErrorIs(t, take(t, server.refusals).err, siptrust.ErrRevoked)
 	}
 }
@@ -116,9 +116,9 @@ func TestVerdictIsKeptAndEachCallerGetsACopy(t *testing.T) {
 		c.Policy.Now, c.TLS.Time = time.Now, func() time.Time { return time.Now().AddDate(1, 0, 0) } // the policy's clock counts
 		c.Allow = func(siptrust.Peer) error { judged.Add(1); return nil }
 	}).serve("TLS")
-	w := dialWire(t, server.Addr().String(), "TLS", certFor("a.test"))
+	w := dialScripted(t, server.port(), "TLS", certFor("a.test"))
 	for range 5 {
-		w.send(t, "a.test")
+		w.message("a.test")
 		peer := take(t, server.arrivals).peer
 		assert.True(t, peer.Is("a.test"))
 		clear(peer.Identities)
@@ -154,10 +154,10 @@ func TestCertificateThatExpiresOnAnOpenConnection(t *testing.T) {
 	}
 	server := newNode(t, certFor("b.test"), later).serve("TLS")
 	client := newNode(t, certFor("a.test"), later).knowing("TLS", server)
-	w := dialWire(t, server.Addr().String(), "TLS", certFor("a.test"))
-	w.send(t, "a.test")
+	w := dialScripted(t, server.port(), "TLS", certFor("a.test"))
+	w.message("a.test")
 	require.NoError(t, cmp.Or(take(t, server.arrivals).err, client.ping(t, "TLS"), take(t, server.arrivals).err))
-	dialWire(t, server.Addr().String(), "TLS", certFor("a.test")).send(t, "a.test")
+	dialScripted(t, server.port(), "TLS", certFor("a.test")).message("a.test")
 	idle := take(t, server.arrivals).flow
 
 	ahead.Store(int64(48 * time.Hour))
@@ -165,9 +165,9 @@ func TestCertificateThatExpiresOnAnOpenConnection(t *testing.T) {
 	back := request(sip.OPTIONS, "sips:a.test", "")
 	idle.Bind(back)
 	require.ErrorIs(t, errorOf(server.do(t, back)), net.ErrClosed)
-	w.send(t, "a.test")
+	w.message("a.test")
 	require.ErrorContains(t, take(t, server.arrivals).err, "expired")
-	requireClosed(t, w)
+	w.requireClosed(t)
 }
 
 func TestRefusalsNameTheAddressAndTheCause(t *testing.T) {
@@ -192,15 +192,15 @@ func TestSilentClientIsDroppedAndAnIdleOneKept(t *testing.T) {
 		}}))
 		silent := testpki.Must(net.Dial("tcp", server.Addr().String()))
 		defer silent.Close()
-		idle := dialWire(t, server.Addr().String(), transport, nil)
+		idle := dialScripted(t, server.port(), transport, nil)
 		got := take(t, server.refusals)
 		require.ErrorIs(t, got.err, context.DeadlineExceeded)
 		assert.Equal(t, silent.LocalAddr().String(), got.remote.String())
 		requireClosed(t, silent)
 
 		time.Sleep(brief)
-		idle.send(t, "a.test")
-		assert.Contains(t, testpki.Must(idle.read()), "200")
+		idle.message("a.test")
+		assert.Equal(t, 200, take(t, idle.responses).StatusCode)
 	})
 }
 

@@ -1,24 +1,19 @@
 package sipgotrust_test
 
 import (
-	"bytes"
 	"crypto/tls"
 	"fmt"
-	"io"
 	"net"
 	"sync"
 	"testing"
-	"time"
 
 	"github.com/emiago/sipgo"
 	"github.com/emiago/sipgo/sip"
-	"github.com/gobwas/ws"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/adapters/sipgotrust"
-	"github.com/siptrust/siptrust/internal/testbed/loopback"
 	"github.com/siptrust/siptrust/internal/testbed/testpki"
 	"github.com/siptrust/siptrust/internal/testbed/verdict"
 )
@@ -92,8 +87,8 @@ func TestWhichTransportARequestTakes(t *testing.T) {
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			client := newNode(t, nil, func(c *sipgotrust.Config) { c.Locator.Transports = tt.allowed }).knowing("TLS", server)
-			client.zone.set("sip tcp", tcp.port())
-			client.zone.set("sip udp", udp)
+			client.zone.point("TCP", tcp.port())
+			client.zone.point("UDP", udp)
 			req := request(sip.OPTIONS, tt.uri, tt.set)
 			if tt.edit != nil {
 				req = tt.edit(req)
@@ -183,23 +178,13 @@ func TestOtherClientsCannotGoAroundTheAgent(t *testing.T) {
 	})
 }
 
-func TestLocalAddressIsTheCallers(t *testing.T) {
-	t.Parallel()
-	if err := loopback.Has("127.0.0.2"); err != nil {
-		t.Skip(err)
-	}
-	server := newNode(t, certFor("b.test")).serve("TLS")
-	n := newNode(t, nil).knowing("TLS", server)
-	n.client = testpki.Must(n.NewClient(sipgo.WithClientConnectionAddr("127.0.0.2:0")))
-	require.NoError(t, n.ping(t, "TLS"))
-	assert.Contains(t, take(t, server.arrivals).Source(), "127.0.0.2:")
-}
-
 func TestPeerThatDoesNotRead(t *testing.T) {
 	t.Parallel()
 	server := newNode(t, certFor("b.test"), hasty).serve("TLS")
-	dialWire(t, server.Addr().String(), "TLS", nil).send(t, "a.test")
+	cable := newCable(t, server.port())
+	dialScripted(t, cable.port(), "TLS", nil).ask(t, rawRequest{method: sip.MESSAGE})
 	flow := take(t, server.arrivals).flow
+	cable.shut()
 	for {
 		req := request(sip.ACK, "sips:phone.invalid", "")
 		req.SetBody(make([]byte, 1<<20))
@@ -209,64 +194,4 @@ func TestPeerThatDoesNotRead(t *testing.T) {
 			return
 		}
 	}
-}
-
-func TestWebSocketFrames(t *testing.T) {
-	t.Parallel()
-	server := newPuppet(t, "WSS")
-	client := newNode(t, nil).knowing("WSS", server)
-	req := request(sip.MESSAGE, "sips:b.test", "WSS")
-	req.SetBody([]byte{0xff})
-	tx := testpki.Must(client.client.TransactionRequest(t.Context(), req))
-	defer tx.Terminate()
-	got := take(t, server.requests)
-	assert.Equal(t, req.Body(), got.Body())
-
-	res := sip.NewResponseFromRequest(got.Request, 200, "OK", []byte("a body with no length"))
-	res.RemoveHeader("Content-Length")
-	text := []byte(res.String())
-	for _, frame := range of(ws.NewPingFrame(nil), ws.NewTextFrame([]byte("\r\n")), ws.NewFrame(ws.OpBinary, false, text[:9]),
-		ws.NewPingFrame([]byte("within")), ws.NewFrame(ws.OpContinuation, true, text[9:])) {
-		require.NoError(t, ws.WriteFrame(got.conn, frame))
-	}
-	assert.Equal(t, res.Body(), take(t, tx.Responses()).Body())
-
-	for says, frame := range map[string]ws.Frame{"EOF": ws.NewCloseFrame(nil), "not SIP": ws.NewTextFrame([]byte("hello")),
-		"too large": ws.NewTextFrame(make([]byte, 1<<17))} {
-		outcome := newNode(t, nil).knowing("WSS", server).later(t, request(sip.OPTIONS, "sips:b.test", "WSS"))
-		_ = ws.WriteFrame(take(t, server.requests).conn, frame) // the client may leave before the end
-		assert.Contains(t, take(t, outcome), says)
-	}
-}
-
-func TestWebSocketPingsAndAnEmptyBodyWithNoLength(t *testing.T) {
-	t.Parallel()
-	server := newLine(t)
-	outcome := newNode(t, nil).knowing("WSS", server).later(t, request(sip.OPTIONS, "sips:b.test", "WSS"))
-	conn := tls.Server(testpki.Must(server.Accept()), certFor("b.test").Config())
-	require.NoError(t, conn.SetDeadline(time.Now().Add(patience)))
-	var answer bytes.Buffer // so that a ping comes in one record with it
-	testpki.Must(ws.Upgrade(struct {
-		io.Reader
-		io.Writer
-	}{conn, &answer}))
-	require.NoError(t, ws.WriteFrame(&answer, ws.NewPingFrame([]byte("early"))))
-	testpki.Must(answer.WriteTo(conn))
-	next := func() ws.Frame { return ws.UnmaskFrame(testpki.Must(ws.ReadFrame(conn))) } //nolint:staticcheck // the peer is ours
-	frames := map[ws.OpCode][]byte{}
-	for range 2 {
-		frame := next()
-		frames[frame.Header.OpCode] = frame.Payload
-	}
-	assert.Equal(t, "early", string(frames[ws.OpPong]))
-
-	res := sip.NewResponseFromRequest(testpki.Must(sip.ParseMessage(frames[ws.OpText])).(*sip.Request), 200, "OK", nil)
-	res.RemoveHeader("Content-Length")
-	text := []byte(res.String())
-	for _, frame := range of(ws.NewTextFrame([]byte("\r\n\r\n")), ws.NewFrame(ws.OpText, false, text[:9]), ws.NewPingFrame([]byte("within")),
-		ws.NewFrame(ws.OpContinuation, true, text[9:])) {
-		require.NoError(t, ws.WriteFrame(conn, frame))
-	}
-	assert.Equal(t, of("\r\n", "within"), of(string(next().Payload), string(next().Payload)))
-	assert.Equal(t, "200", take(t, outcome))
 }

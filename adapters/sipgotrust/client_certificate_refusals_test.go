@@ -93,7 +93,7 @@ func TestRefusalNamesOurLackOfClientAuth(t *testing.T) {
 		config := certFor("b.test").Config()
 		config.ClientAuth, config.MaxVersion = tls.VerifyClientCertIfGiven, version
 		config.ClientCAs = ca.Pool()
-		asking := newStage(t, "TLS", config)
+		asking := newScriptedServer(t, "TLS", config)
 		go func() {
 			select {
 			case got := <-asking.requests:
