@@ -62,9 +62,6 @@ func whyUnlisted(ids []Identity) string {
 	return why
 }
 
-// A notAllowedError is the refusal of the Authorizer, as against that of a proof.
-type notAllowedError struct{ error }
-
 // explainNotAllowed adds a name that was not proved. The Authorizer may have wanted just that one.
 func (a *authentication) explainNotAllowed(err error) error {
 	for _, pr := range a.proofs {
@@ -80,10 +77,14 @@ func (a *authentication) explainNotAllowed(err error) error {
 
 // explainNoProof returns the error for a client that has matched no pin, and whose proofs have all failed.
 func (a *authentication) explainNoProof() error {
+	first := a.proofs[0]
+	err := first.err
 	if mismatch := a.namedPinMismatch(); mismatch != nil {
-		return mismatch
+		if len(first.ids) == 0 {
+			return mismatch
+		}
+		return fmt.Errorf("%w; nor does it prove %s: %w", mismatch, first.ids[0].quoted(), err)
 	}
-	err := a.proofs[0].err
 	if !a.policy.hasPins() {
 		return err
 	}

@@ -3,26 +3,30 @@ package siptrust
 // This file is the accept path. Every hook and every Authenticate method comes to
 // authentication.run, which makes these checks in this order.
 //
-// First, the chain must be within the size limits.
+// First, the chain must be within the limits on its length and its size.
 //
 // Next, the leaf is held against the pins of Policy.WithPins. A pinned domain needs that, and none
 // of checks 1 to 7. A server is refused here if we want a pinned domain, and no pin of it matches.
 //
-// Then each other identity of the leaf is given to the one policy that may prove it. Each policy's
-// verdict is a proof. Checks 1 to 7 are made for one proof after another.
+// Then each other domain that the leaf names is given to the one policy that may prove it. More
+// than 16 domains of WithDomains are refused. Each policy's verdict is a proof. Checks 1 to 7 are
+// made for one proof after another.
 //
 // The offline stage uses only what is in hand:
 //
-//  1. The chain has a path to a root, with good signatures and dates.
-//  2. No CRL of Policy.CRLs revokes a certificate of that path.
-//  3. The names are within each CA's constraints.
+//  1. The chain is not too costly to judge, and has a path to a root. crypto/x509 checks the
+//     signatures, the dates, and the constraints on DNS names and IP addresses.
+//  2. No CRL of Policy.CRLs revokes a certificate of that path, or the CA at its end.
+//  3. The SIP URIs, the CN and the mail addresses are within each CA's constraints.
 //  4. The usages allow the peer's role.
-//  5. No revocation status is unknown, unless the policy allows that.
+//  5. No revocation status is unknown, unless the policy allows that or the leaf has noRevAvail.
+//     Neither excuses a certificate that is listed in a CRL which cannot be authenticated.
 //  6. Policy.CheckChain accepts the path.
-//  7. The proof has an identity. For a server, that must be the domain which we want.
+//  7. The proof has an identity. The proof of the domain that we want of a server has that one.
 //  8. For a client in a handshake, the Authorizer accepts the Peer of the pins and the proofs that hold.
 //
-// One path must pass all of checks 2 to 6. If it fails, the next path is tried.
+// One path must pass all of checks 2 to 6. If it fails, the next path is tried. But once a path
+// is revoked, check 5 allows no unknown status on another: see findFinal.
 //
 // A policy with CheckRevocation leaves checks 5 and 6 to the online stage, since that callback may
 // go to the network. So only a peer whom we want can cause a fetch. For each such proof that holds:
@@ -34,7 +38,8 @@ package siptrust
 // Last, the Authorizer is asked again if the online stage has changed the Peer.
 //
 // A server is refused as soon as the proof of the wanted domain fails. Any other proof that fails
-// only keeps its identities out of the Peer. A peer with no pin and no proof left is refused.
+// only keeps its identities out of the Peer. After each stage, a peer with no pin and no proof left
+// is refused. Policy.admit, in server.go, may then let a client go on as an anonymous one.
 
 import (
 	"crypto/x509"
@@ -72,9 +77,10 @@ type proof struct {
 	err  error
 }
 
-func (pr *proof) holds() bool { return pr.err == nil }
+// holds reports a proof that has passed its last stage.
+func (pr *proof) holds() bool { return pr.path != nil }
 
-func (pr *proof) needsOnlineStage() bool { return pr.holds() && pr.policy.CheckRevocation != nil }
+func (pr *proof) hasOnlineStage() bool { return pr.policy.CheckRevocation != nil }
 
 // endsAuthentication reports a server that has failed to prove the domain which we want.
 func (pr *proof) endsAuthentication() bool { return pr.required != "" && !pr.holds() }
@@ -141,7 +147,7 @@ func (a *authentication) offlineStage() (Peer, error) {
 // proveOffline is checks 1 to 7.
 func (a *authentication) proveOffline(pr *proof) (path []*x509.Certificate, err error) {
 	search := a.newPathSearch(pr)
-	if pr.needsOnlineStage() {
+	if pr.hasOnlineStage() {
 		path, err = search.findProvisional()
 	} else {
 		path, err = search.findFinal()
@@ -149,7 +155,10 @@ func (a *authentication) proveOffline(pr *proof) (path []*x509.Certificate, err 
 	if err != nil {
 		return nil, err
 	}
-	return path, pr.checkNames(a.presented[0])
+	if err := pr.checkNames(a.presented[0]); err != nil {
+		return nil, err
+	}
+	return path, nil
 }
 
 // onlineStage is checks 9 to 11. It takes the Peer that the offline stage has approved.
@@ -157,7 +166,7 @@ func (a *authentication) onlineStage(approved Peer) (Peer, error) {
 	hasRun := false
 	for i := range a.proofs {
 		pr := &a.proofs[i]
-		if !pr.needsOnlineStage() {
+		if !pr.holds() || !pr.hasOnlineStage() {
 			continue
 		}
 		hasRun = true
@@ -228,10 +237,15 @@ func (s *pathSearch) findFinal() ([]*x509.Certificate, error) {
 	// If one path is revoked, another counts only if all its certificates are known to be good.
 	// So an unknown status is allowed only once no path has turned out to be revoked.
 	path, err := s.findWhere(unknownIsRefused)
-	if s.revocation.failedOnlyAsUnknown(err) {
+	switch {
+	case err == nil || errors.Is(err, ErrRevoked): // a search reports a revoked path, if it has met one
+		return path, err
+	case s.revocation.suspicion != nil:
+		return nil, s.revocation.suspicion
+	case s.revocation.refusedUnknown:
 		return s.findWhere(unknownIsAllowed)
 	}
-	return path, err
+	return nil, err
 }
 
 func (s *pathSearch) findWhere(rule unknownRule) ([]*x509.Certificate, error) {
@@ -256,7 +270,10 @@ func (s *pathSearch) screen(path []*x509.Certificate) ([]unknownLink, error) {
 	if err := chain.CheckConstraints(path, s.commonName); err != nil {
 		return nil, err
 	}
-	return unknown, s.usage.Check(path)
+	if err := s.usage.Check(path); err != nil {
+		return nil, err
+	}
+	return unknown, nil
 }
 
 // askCheckChain is check 6.
@@ -282,6 +299,10 @@ func (pr *proof) checkNames(leaf *x509.Certificate) error {
 	}
 	return nil
 }
+
+// A notAllowedError is the refusal of the Authorizer. Unlike that of a proof, it stands under
+// AllowUnverifiedClients.
+type notAllowedError struct{ error }
 
 // askAuthorizer is check 8.
 func (a *authentication) askAuthorizer(peer Peer) error {
@@ -334,7 +355,7 @@ func (a *authentication) peer() (Peer, error) {
 // verifierFor returns one verifier for all proofs that have the same roots, cache and clock. A
 // stranger who names many listed domains then costs one search for paths, and not one for each.
 func (a *authentication) verifierFor(pr *proof) *chain.Verifier {
-	owner := pr
+	owner := pr // which it stays for a proof with a clock of its own
 	for i := range a.proofs {
 		if other := &a.proofs[i]; other.findsSamePaths(pr) {
 			owner = other

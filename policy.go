@@ -44,8 +44,8 @@ type Policy struct {
 
 	// CheckChain, if set, can refuse a chain that has passed every other check on chains,
 	// revocation included. The chain runs from leaf to root, and must not be modified. CheckChain
-	// is called on every authentication, even a cached or a resumed one. It is called once for each
-	// path to a root, until it accepts one.
+	// is called on every authentication, even a cached or a resumed one. It is called for each path to
+	// a root, until it accepts one. Under AllowUnknownRevocation, a path that it refuses may come twice.
 	CheckChain func(chain []*x509.Certificate) error
 
 	// Cache, if set, saves the signature checks of chains that were seen
@@ -82,7 +82,8 @@ type Policy struct {
 	// AllowUnverifiedClients lets a client whose certificate fails go on as an
 	// anonymous one, for phones that send a factory certificate unasked. It
 	// implies AllowAnonymousClients. [Policy.AuthenticateClient] still fails, and
-	// says why. The [Authorizer]'s refusal of a verified client stands.
+	// says why. The [Authorizer]'s refusal stands. With CheckRevocation, that is so even
+	// for a client whom that callback or CheckChain would have failed afterwards.
 	//
 	// A certificate that failed may pass later, as when a new CRL comes. The
 	// Authorizer has not seen that client, so ask it about the Peer yourself.
@@ -92,12 +93,15 @@ type Policy struct {
 	// revoked one through.
 	//
 	// A CRL in [Policy.CRLs] may have the issuer's name, and a signature that cannot be verified.
-	// A certificate that such a CRL lists is still refused, unless a verified CRL clears it.
+	// A certificate that such a CRL lists is still refused, unless a verified CRL or
+	// CheckRevocation clears it.
 	AllowUnknownRevocation bool
 
 	domains *domainTable // from WithDomains and WithPins; nil if none is listed
 
-	inheritsRevocation bool // it is a listed policy, and has CRLs and CheckRevocation from the outer one
+	// These are set only in a listed policy that has CRLs and CheckRevocation from the outer one.
+	inheritsRevocation bool
+	outerRoots         *x509.CertPool
 }
 
 func (p Policy) nameRules() nameRules {

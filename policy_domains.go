@@ -34,7 +34,7 @@ const maxListedNames = 16
 //
 // A listed policy with neither CRLs nor CheckRevocation uses p's, and allows an unknown status. So
 // what p knows to be revoked is refused, and a CA with no CRL still works. A CRL of p's that this
-// CA has not signed counts for nothing. To opt out, give the listed policy a CRLs that returns nil,
+// CA has not signed, or may not sign, counts for nothing. To opt out, give the listed policy a CRLs that returns nil,
 // and AllowUnknownRevocation.
 //
 // It takes nothing else from p, so nil Roots means the system's. Only p says whether anonymous or
@@ -151,7 +151,8 @@ func (p Policy) policyFor(listed string) Policy {
 	}
 	if !own.checksRevocation() {
 		own.CRLs, own.CheckRevocation = p.CRLs, p.CheckRevocation
-		own.AllowUnknownRevocation, own.inheritsRevocation = true, true
+		own.AllowUnknownRevocation = true
+		own.inheritsRevocation, own.outerRoots = true, p.Roots
 	}
 	return own
 }
@@ -167,7 +168,7 @@ func (t *domainTable) namedIn(cert *x509.Certificate) (named []string, err error
 			found = []string{id.Domain}
 		}
 		for _, domain := range found {
-			if len(named) > maxListedNames {
+			if len(named) > maxListedNames { // one more than the limit is enough to refuse it
 				return
 			}
 			if !slices.Contains(named, domain) {

@@ -14,8 +14,9 @@ import (
 // its pins, and in no other way: not by a CA, nor by a wildcard. Use it for a PBX or a router whose
 // certificate is self-signed, for the wrong name, or expired. p still judges all other domains.
 //
-// The names, the issuer, the dates, the usage and the revocation of a pinned leaf do not count, and
-// CheckChain is not asked. The size limits hold. To revoke a pin, take it off the list.
+// For a pinned domain, the leaf's names, issuer, dates, usage and revocation do not count, and
+// CheckChain is not asked. The limits on a chain's length and size hold, as does that of
+// WithDomains on the leaf's other names. To revoke a pin, take it off the list.
 //
 // A pin is one of these:
 //
@@ -34,7 +35,8 @@ import (
 // so the later call decides for a domain. These are [ErrConfig]: a key that WithDomains refuses, a
 // domain with no pin, a damaged pin, and a SHA-1 fingerprint.
 //
-// A refusal is [ErrUntrustedChain], and its text has the fingerprint that was found.
+// A refusal is [ErrUntrustedChain], and its text has the fingerprint that was found. A client does not
+// say which domain it means to be, so one that names no pinned domain is refused as any other would be.
 func (p Policy) WithPins(pins map[string][]string) (Policy, error) {
 	table, err := extendTable(p.domains, pins, pinnedListing)
 	if err != nil {

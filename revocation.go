@@ -70,10 +70,12 @@ type revocationCheck struct {
 	verifier *chain.Verifier
 	crls     *crl.Set // nil if revocation is off
 
-	anchors []*x509.Certificate // of the paths so far, which are therefore in Roots
+	anchors []*x509.Certificate // the ends of the paths so far; they are in Roots, so ask passes over them
 	answers []revocationAnswer  // so that CheckRevocation is asked each question once
 
-	refusedUnknown bool // a path has failed for a certificate that is unknown
+	// Why paths have failed so far.
+	refusedUnknown bool  // for a certificate that is unknown
+	suspicion      error // for one that is listed in a CRL which cannot be authenticated
 }
 
 // newRevocationCheck takes the policy's present CRLs.
@@ -112,27 +114,12 @@ type unknownLink struct {
 	status crl.Status
 }
 
-// A suspectError refuses a certificate that is listed in a CRL which cannot be authenticated.
-type suspectError struct{ error }
-
-func (e suspectError) Unwrap() error { return e.error }
-
 // mayRevokeSomePath is false if nothing could revoke a certificate that the peer has presented.
 func (c *revocationCheck) mayRevokeSomePath() bool {
 	if !c.policy.checksRevocation() {
 		return false
 	}
 	return c.policy.CheckRevocation != nil || slices.ContainsFunc(c.verifier.Presented, c.crls.Mentions)
-}
-
-// failedOnlyAsUnknown reports a search in which a path has failed for an unknown status, and no
-// path is revoked. The error of a search is that of a revoked path, if there is one.
-func (c *revocationCheck) failedOnlyAsUnknown(err error) bool {
-	if err == nil || !c.refusedUnknown {
-		return false
-	}
-	_, isSuspect := errors.AsType[suspectError](err)
-	return !isSuspect && !errors.Is(err, ErrRevoked)
 }
 
 // heedsUnverifiedListings says whether a listing counts in a CRL that has the issuer's name, but not
@@ -165,11 +152,12 @@ func (c *revocationCheck) byCRLs(path []*x509.Certificate) (unknown []unknownLin
 func (c *revocationCheck) checkAboveAnchor(path []*x509.Certificate) error {
 	for !c.crls.IsEmpty() && len(path) < fault.MaxChainLength {
 		last := len(path) - 1
-		issuer := c.verifier.IssuerInRoots(path[last])
+		issuer := c.issuerOf(path[last])
 		hasUnverifiedListing := issuer == nil && c.crls.Mentions(path[last]) && c.verifier.RootsHaveIssuerOf(path[last])
 		if hasUnverifiedListing && c.heedsUnverifiedListings() {
-			return suspectError{fmt.Errorf("%w for %s: a CRL in its issuer's name lists it, but that issuer in Policy.Roots "+
-				"cannot be verified above it; take it out of Policy.Roots", ErrRevocationUnknown, fault.Link(path, last))}
+			c.suspicion = fmt.Errorf("%w for %s: a CRL in its issuer's name lists it, but that issuer in Policy.Roots "+
+				"cannot be verified above it; take it out of Policy.Roots", ErrRevocationUnknown, fault.Link(path, last))
+			return c.suspicion
 		}
 		if issuer == nil || slices.ContainsFunc(path, issuer.Equal) { // two roots may sign each other
 			break
@@ -180,6 +168,17 @@ func (c *revocationCheck) checkAboveAnchor(path []*x509.Certificate) error {
 		path = append(slices.Clip(path), issuer)
 	}
 	return nil
+}
+
+// issuerOf returns the trusted CA that has signed a certificate in Roots, or nil. Inherited CRLs come
+// with the outer policy's roots, one of which may have revoked a listed domain's CA.
+func (c *revocationCheck) issuerOf(anchor *x509.Certificate) *x509.Certificate {
+	issuer := c.verifier.IssuerInRoots(anchor)
+	if issuer != nil || !c.policy.inheritsRevocation || !c.crls.Mentions(anchor) {
+		return issuer
+	}
+	outer := chain.Verifier{Roots: c.policy.outerRoots, Now: c.verifier.Now, Cache: c.verifier.Cache}
+	return outer.IssuerInRoots(anchor)
 }
 
 // settle asks CheckRevocation about the certificates that the CRLs leave unknown, and applies the
@@ -199,7 +198,7 @@ func (c *revocationCheck) settle(path []*x509.Certificate, unknown []unknownLink
 		case errors.Is(answer, ErrRevoked):
 			return fmt.Errorf("Policy.CheckRevocation refuses %s: %w", fault.Link(path, link.index), answer)
 		case link.status.IsSuspect() && c.heedsUnverifiedListings():
-			suspicion = suspectError{link.status.Err(path, link.index)}
+			suspicion = link.status.Err(path, link.index)
 		case rule == unknownIsAllowed:
 			continue
 		case link.index == 0 && crl.NeedsNone(path[0]):
@@ -212,6 +211,7 @@ func (c *revocationCheck) settle(path []*x509.Certificate, unknown []unknownLink
 		}
 	}
 	c.refusedUnknown = c.refusedUnknown || refusal != nil
+	c.suspicion = cmp.Or(c.suspicion, suspicion)
 	return cmp.Or(suspicion, refusal)
 }
 

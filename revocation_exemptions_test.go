@@ -1,6 +1,7 @@
 package siptrust_test
 
 import (
+	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
@@ -48,6 +49,11 @@ func TestListedDomainKeepsTheOuterRevocation(t *testing.T) {
 		p := withDomains(trusting(siptrust.Policy{}), policies{partner: trustingPartner(siptrust.Policy{})})
 		p.CRLs = listing.CRLs
 		require.ErrorIs(t, p.VerifyServer(partner)(leaf.State()), siptrust.ErrRevoked)
+	})
+	t.Run("an outer root has revoked the domain's CA", func(t *testing.T) {
+		ca := root.Issue(testpki.Spec{Names: of("CN:CA"), CA: true})
+		p := withDomains(trusting(siptrust.Policy{CRLs: crls(root.CRL(ca))}), policies{partner: {Roots: ca.Pool()}})
+		require.ErrorIs(t, p.VerifyServer(partner)(ca.Leaf("DNS:"+partner).State()), siptrust.ErrRevoked)
 	})
 	t.Run("another CA's listing of a CA in Roots counts for nothing", func(t *testing.T) {
 		ca := partnerCA.Issue(testpki.Spec{Names: of("CN:CA"), CA: true})
@@ -98,5 +104,17 @@ func TestLeafWithNoRevAvailNeedsNoCRL(t *testing.T) {
 				verdict.Require(t, err, tt.want)
 			}
 		})
+	}
+}
+
+func TestSuspectPathIsNotRescuedByAnUnknownOneInEitherOrder(t *testing.T) {
+	suspect := root.Issue(testpki.Spec{Names: of("CN:CA"), CA: true})
+	unknown := partnerCA.Issue(testpki.Spec{Names: of("CN:CA"), CA: true, Key: suspect.Key})
+	roots := root.Pool()
+	roots.AddCert(partnerCA.Certificate)
+	p := siptrust.Policy{Roots: roots, AllowUnknownRevocation: true, CRLs: crls(testpki.NewRoot("Test Root").CRL(suspect))}
+	leaf := suspect.Leaf("DNS:a.example").Certificate
+	for _, presented := range of(of(leaf, suspect.Certificate, unknown.Certificate), of(leaf, unknown.Certificate, suspect.Certificate)) {
+		verdict.Require(t, p.VerifyServer("a.example")(tls.ConnectionState{PeerCertificates: presented}), siptrust.ErrRevocationUnknown, "lists it")
 	}
 }
