@@ -141,6 +141,7 @@ linters:
             - github.com/emiago/sipgo
             - github.com/gobwas/ws
             - github.com/siptrust/siptrust$
+            - github.com/siptrust/siptrust/adapters/internal/errno
             - github.com/siptrust/siptrust/adapters/sipgotrust/internal/conns
             - github.com/siptrust/siptrust/adapters/sipgotrust/internal/recent
             - github.com/siptrust/siptrust/adapters/sipgotrust/internal/route

@@ -214,3 +214,37 @@ func TestFamilyThatAnsweredLeadsOnAnotherTransport(t *testing.T) {
 	require.NoError(t, client.ping(t, "TLS"))
 	require.NoError(t, client.within(t, patience, options("UDP")))
 }
+
+func TestSilentServerCostsOneTimeoutHoweverManyAddressesItHas(t *testing.T) {
+	eachTransport(t, func(t *testing.T, transport string) {
+		for _, hasBackup := range of(true, false) {
+			dns, backup := newZone(), newNode(t, certFor("b.test")).serve(transport)
+			lines := multihome(t, dns, transport, "127.0.0.1", "127.0.0.2")
+			if hasBackup {
+				dns.host("host.test", "127.0.0.1").records("b.test", transport,
+					&net.SRV{Target: "multi.test.", Port: lines[0].port()}, &net.SRV{Target: "host.test.", Port: backup.port(), Priority: 1})
+			}
+			first := newScriptedServerOn(t, lines[0], transport, certFor("b.test").Config())
+			second := newScriptedServerOn(t, lines[1], transport, certFor("b.test").Config())
+			client := newNode(t, nil, steady, dns.use)
+			outcome := client.later(t, options(transport))
+			connected := firstReceived(t, first.requests, second.requests)
+			connected.reply(200)
+			require.Equal(t, "200", take(t, outcome))
+			dials := first.count() + second.count()
+
+			outcome = client.later(t, options(transport))
+			firstReceived(t, first.requests, second.requests) // which gets no answer
+			if !hasBackup {
+				other := firstReceived(t, first.requests, second.requests)
+				assert.NotSame(t, connected.peer, other.peer, "the other address is the last resort")
+				other.reply(200)
+				assert.Equal(t, "200", take(t, outcome))
+				continue
+			}
+			assert.Equal(t, "200", take(t, outcome))
+			requireFinalStatus(t, 200, client, options(transport))
+			assert.Equal(t, dials, first.count()+second.count(), "neither this request nor the next waits for the other address")
+		}
+	})
+}

@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/emiago/sipgo"
 	"github.com/emiago/sipgo/sip"
@@ -52,8 +53,8 @@ func New(config Config, options ...sipgo.UserAgentOption) (*Agent, error) {
 	a.bridge, err = bridge.New(bridge.Config{
 		Options:   options,
 		Timeout:   config.Timeout,
-		Arrived:   func(req *sip.Request, c *conns.Conn) { a.dialogs.Arrived(req, route.Flow{ID: c.ID()}) },
-		Answering: func(res *sip.Response, c *conns.Conn) { a.dialogs.Sent(res, send.LinkOver(c, c.Target().Domain)) },
+		Arrived:   a.arrived,
+		Answering: a.answering,
 	})
 	if err != nil {
 		return nil, err
@@ -67,14 +68,8 @@ func New(config Config, options ...sipgo.UserAgentOption) (*Agent, error) {
 		Opened:    a.bridge.Opened,
 		Closed:    a.connectionClosed,
 		Refused:   config.OnRefused,
-		Failed: func(target siptrust.Target, err error, deadPath bool) {
-			// A request may time out in the same instant. Whichever is reported, it is the same error.
-			if errors.Is(err, conns.ErrUnresponsive) {
-				err = fmt.Errorf("%w: %w", err, sip.ErrTransactionTimeout)
-			}
-			a.sender.TargetFailed(target, err, route.Failure{DeadPath: deadPath})
-		},
-		HasCall: func(id string) bool { return a.dialogs.HasCall(route.Flow{ID: id}) },
+		Failed:    func(failure conns.Failure) { a.sender.ConnectionFailed(failure) },
+		HasDialog: func(id string) bool { return a.dialogs.IsInUse(time.Now(), route.Flow{ID: id}) },
 	})
 	a.ctx, a.cancel = context.WithCancel(context.Background())
 	a.sender = send.New(a.ctx, send.Config{
@@ -89,6 +84,18 @@ func New(config Config, options ...sipgo.UserAgentOption) (*Agent, error) {
 		Timeout:           config.Timeout,
 	})
 	return a, nil
+}
+
+func (a *Agent) arrived(req *sip.Request, c *conns.Conn) {
+	if dialog.Concerns(req.Method) {
+		a.dialogs.Arrived(time.Now(), req, send.LinkOver(c, c.Target().Domain))
+	}
+}
+
+func (a *Agent) answering(res *sip.Response, c *conns.Conn) {
+	if cseq := res.CSeq(); cseq != nil && dialog.Concerns(cseq.MethodName) {
+		a.dialogs.Sent(time.Now(), res, send.LinkOver(c, c.Target().Domain))
+	}
 }
 
 func misconfigured(text string) error { return fmt.Errorf("%w: %s", siptrust.ErrConfig, text) }
@@ -122,6 +129,9 @@ func (a *Agent) UA() *sipgo.UserAgent {
 //
 // To choose the local address, pass [sipgo.WithClientConnectionAddr]. The client overwrites a
 // request's own Laddr, unless you send that request with a [sipgo.ClientRequestOption].
+//
+// The port of that address is a preference. If you serve UDP on it, UDP leaves from that socket,
+// and other transports take any port. If it is taken, a request leaves from another port.
 func (a *Agent) NewClient(options ...sipgo.ClientOption) (*sipgo.Client, error) {
 	if err := a.check(); err != nil {
 		return nil, err
@@ -149,7 +159,7 @@ func (a *Agent) NewClient(options ...sipgo.ClientOption) (*sipgo.Client, error) 
 // SetSessionTicketKeys take the place of the Agent's. own is copied, so new keys need an Update.
 //
 // After a new certificate in own, new requests take new connections. An old connection that we
-// dialled closes once no call or transaction uses it. If it has carried a REGISTER, it stays until
+// dialled closes once no call, subscription or transaction uses it. If it has carried a REGISTER, it stays until
 // a newer one has.
 func (a *Agent) Update(policy siptrust.Policy, own *tls.Config) error {
 	if err := a.check(); err != nil {

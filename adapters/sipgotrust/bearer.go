@@ -2,6 +2,7 @@ package sipgotrust
 
 import (
 	"context"
+	"time"
 
 	"github.com/emiago/sipgo"
 	"github.com/emiago/sipgo/sip"
@@ -63,7 +64,7 @@ func WithBearer(config BearerConfig) sipgo.ClientOption {
 		if !ok {
 			return misconfigured("WithBearer is an option for Agent.NewClient alone, and only once")
 		}
-		tokens, err := login.NewClient(plain.agent.ctx, login.Config(config))
+		tokens, err := login.NewClient(plain.agent.ctx, login.Config(config), plain.agent.dialogs)
 		if err != nil {
 			return err
 		}
@@ -100,10 +101,12 @@ func (r *bearerRequester) Request(ctx context.Context, req *sip.Request) (sip.Cl
 func (r *bearerRequester) begin(ctx context.Context, req *sip.Request) (sip.ClientTransaction, error) {
 	t := r.newBearerTransaction(ctx, req)
 	var beginning login.Beginning
-	if binding, _ := r.agent.dialogs.Find(t.request); binding.FromCaller {
+	if binding, _ := r.agent.dialogs.Find(time.Now(), t.request); binding.FromCaller {
 		beginning.Caller = binding.Domain
 	}
 
+	release := r.login.Hold(t.request)
+	t.OnTerminate(func(string, error) { release() })
 	var (
 		first *send.Transaction
 		err   error
@@ -112,10 +115,10 @@ func (r *bearerRequester) begin(ctx context.Context, req *sip.Request) (sip.Clie
 		first, err = t.sendTry(ctx, bridge.Snapshot(t.request))
 	}
 	if err != nil {
-		t.stop()
+		t.End(err)
 		return nil, err
 	}
-	keepTransport(req, first)
+	writeBack(req, first)
 	if req.IsInvite() {
 		key := send.InviteKey(t.request)
 		r.invites.Put(key, t)

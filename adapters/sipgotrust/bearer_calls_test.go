@@ -284,3 +284,19 @@ func TestCallOutlastsATokenThatLapsesWhileItRings(t *testing.T) {
 		assert.Equal(t, of("", "invalid_token"), office.errorCodes())
 	})
 }
+
+func TestRefusedCallsCannotPushOutACallByToken(t *testing.T) {
+	office := newTokenOffice()
+	server := newNode(t, certFor("b.test")).serve("TLS")
+	server.server.OnInvite(func(req *sip.Request, tx sip.ServerTransaction) {
+		answering(map[string]int{"bob": 200, "busy": 486}[req.Recipient.User])(req, tx)
+	})
+	server.server.OnAck(func(*sip.Request, sip.ServerTransaction) {})
+	server.handle(office.protect(siptrust.RoleUAS, "r", answering(200)))
+	phone := newBearerPhone(t, office.config()).knowing("TLS", server)
+	call := testpki.Must(phone.client.Do(bounded(t), request(sip.INVITE, "sips:bob@b.test", "")))
+
+	flood(t, phone.client, func() *sip.Request { return request(sip.INVITE, "sips:busy@b.test", "") })
+
+	requireFinalStatus(t, 200, phone, withinDialog(sip.BYE, call))
+}

@@ -23,7 +23,7 @@ func (r requester) Request(ctx context.Context, req *sip.Request) (sip.ClientTra
 	if err != nil || req.IsAck() {
 		return nil, err
 	}
-	keepTransport(req, t)
+	writeBack(req, t)
 	return t, nil
 }
 
@@ -37,10 +37,17 @@ func (a *Agent) checkRequest(ctx context.Context, req *sip.Request) error {
 	return nil
 }
 
-// keepTransport writes the transport that was located into the caller's INVITE. The dialog
-// helpers give each later request the INVITE's transport, which is UDP unless it has been set.
-func keepTransport(req *sip.Request, t *send.Transaction) {
-	if req.IsInvite() && strings.EqualFold(req.Transport(), "UDP") {
+// writeBack gives the caller's INVITE what was chosen when it left, as plain sipgo would. The
+// dialog helpers and diago take both from the INVITE for the rest of the call.
+func writeBack(req *sip.Request, t *send.Transaction) {
+	if !req.IsInvite() {
+		return
+	}
+	if strings.EqualFold(req.Transport(), "UDP") { // which it is unless it has been set
 		req.SetTransport(route.Name(t.Transport()))
+	}
+	// The header is replaced, and not changed, since a DialogUA gives the same one to each call.
+	if filled := t.FilledContact(); filled != nil {
+		req.ReplaceHeader(filled)
 	}
 }

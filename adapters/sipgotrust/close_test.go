@@ -3,14 +3,20 @@ package sipgotrust_test
 import (
 	"bufio"
 	"context"
+	"log/slog"
 	"net"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/emiago/sipgo"
 	"github.com/emiago/sipgo/sip"
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/siptrust/siptrust/adapters/sipgotrust"
+	"github.com/siptrust/siptrust/internal/testbed/testpki"
 )
 
 // overflow is more than the buffers of two sockets hold.
@@ -211,4 +217,74 @@ func TestCloseEndsARequestWhoseDialHangs(t *testing.T) {
 		require.NoError(t, take(t, goAndReport(client.Close)))
 		require.ErrorIs(t, take(t, sent), net.ErrClosed)
 	})
+}
+
+// A logGate stops sipgo at a gate when it is about to make a connection. By then it has missed in
+// its pool, and it is yet to look there again.
+type logGate struct {
+	slog.Handler
+	gate *gate
+}
+
+func (logGate) Enabled(context.Context, slog.Level) bool { return true }
+func (h logGate) WithAttrs([]slog.Attr) slog.Handler     { return h }
+
+func (h logGate) Handle(_ context.Context, record slog.Record) error {
+	if record.Message == "Creating connection" {
+		h.gate.pass()
+	}
+	return nil
+}
+
+func TestCloseWhileARequestLeavesForAPeerThatOnceAskedUs(t *testing.T) {
+	overEach(t, of("UDP", "TCP", "WS"), func(t *testing.T, transport string) {
+		held := newGate(t)
+		logger := sip.WithTransportLayerLogger(slog.New(logGate{slog.DiscardHandler, held}))
+		agent := testpki.Must(sipgotrust.New(sipgotrust.Config{}, sipgo.WithUserAgentTransportLayerOptions(logger)))
+		n := &node{Agent: agent, line: newLine(t), server: testpki.Must(sipgo.NewServer(agent.UA())), client: testpki.Must(agent.NewClient())}
+		peer := dialScripted(t, n.listen(t, transport), transport, nil)
+		peer.ask(t, rawRequest{method: sip.OPTIONS})
+		address := peer.conn.LocalAddr().String()
+		agent.UA().TransportLayer().Pool(transport).Delete(address) // as when Close has emptied the pool
+
+		held.shut()
+		outcome := n.later(t, request(sip.OPTIONS, "sip:"+address, transport))
+		take(t, held.waiting)
+		require.NoError(t, agent.Close())
+		held.open()
+		assert.Contains(t, take(t, outcome), "closed")
+	})
+}
+
+func TestCloseUnderTrafficInBothDirections(t *testing.T) {
+	for _, transport := range append(of("UDP"), streams...) {
+		t.Run(transport, func(t *testing.T) {
+			for range 10 {
+				ends := of(newNode(t, certFor("b.test")), newNode(t, certFor("b.test")))
+				ports := of(ends[0].listen(t, transport), ends[1].listen(t, transport))
+				var callers sync.WaitGroup
+				ctx, stop := context.WithCancel(t.Context())
+				for i, n := range ends {
+					n.zone.point(transport, ports[1-i])
+					if !overTLS(transport) { // so that each is the source of the other's requests
+						n.client = testpki.Must(n.NewClient(sipgo.WithClientConnectionAddr(loopbackAt(ports[i]))))
+					}
+					for range 4 {
+						callers.Go(func() {
+							for range 100 {
+								_, _ = n.client.Do(ctx, options(transport)) // which may fail in any way, but must return
+							}
+						})
+					}
+				}
+				take(t, ends[0].arrivals)
+				take(t, ends[1].arrivals)
+				for _, n := range ends {
+					require.NoError(t, take(t, goAndReport(n.Close)))
+				}
+				take(t, goAndReport(func() error { callers.Wait(); return nil }))
+				stop()
+			}
+		})
+	}
 }

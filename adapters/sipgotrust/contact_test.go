@@ -20,14 +20,16 @@ func TestContactIsFilledIn(t *testing.T) {
 			filled bool
 		}{{sip.INVITE, "", true}, {sip.INVITE, "127.0.0.1", true}, {sip.INVITE, "a.test", false}, {sip.REGISTER, "127.0.0.1", false}} {
 			req := request(tt.method, "sips:b.test", transport)
-			req.AppendHeader(&sip.ContactHeader{Address: sip.Uri{User: "alice", Host: tt.host}})
+			shared := &sip.ContactHeader{Address: sip.Uri{User: "alice", Host: tt.host}}
+			req.AppendHeader(shared)
 			testpki.Must(client.do(t, req))
 			got := take(t, server.arrivals)
 			for got.IsAck() {
 				got = take(t, server.arrivals)
 			}
 			assert.Equal(t, tt.filled, got.Contact().Address.HostPort() == got.Source(), tt)
-			assert.Zero(t, req.Contact().Address.Port)
+			assert.Equal(t, got.Contact().Value(), req.Contact().Value(), "diago answers a re-INVITE with its own INVITE's Contact")
+			assert.Zero(t, shared.Address.Port, "a DialogUA gives this one to each call")
 		}
 	})
 }

@@ -17,15 +17,15 @@ import (
 
 // These tests show that one request's own fault puts no target to rest for the others.
 
-func TestLocalAddressInUseBlamesNoTarget(t *testing.T) {
+func TestLocalAddressThatIsNotOursBlamesNoTarget(t *testing.T) {
 	for _, transport := range of("TLS", "TCP") {
 		t.Run(transport, func(t *testing.T) {
-			server, taken := newNode(t, certFor("b.test")).serve(transport), newLine(t)
+			server := newNode(t, certFor("b.test")).serve(transport)
 			var blamed atomic.Int64
 			n := newNode(t, nil, steady, func(c *sipgotrust.Config) {
 				c.OnTargetFailed = func(siptrust.Target, error) { blamed.Add(1) }
 			}, newZone().ranked("b.test", transport, server.port()).use)
-			client := testpki.Must(n.NewClient(sipgo.WithClientConnectionAddr(taken.Addr().String())))
+			client := testpki.Must(n.NewClient(sipgo.WithClientConnectionAddr("192.0.2.1:5060"))) // the bind fails, so nothing is sent
 
 			_, err := client.Do(t.Context(), options(transport))
 

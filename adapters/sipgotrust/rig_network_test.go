@@ -135,6 +135,12 @@ func (g *gate) open() {
 	}
 }
 
+func (g *gate) isShut() bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.opened != nil
+}
+
 // pass returns once the gate is open.
 func (g *gate) pass() {
 	g.mu.Lock()

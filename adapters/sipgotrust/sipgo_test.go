@@ -54,6 +54,21 @@ func sipgoSetUp(t *testing.T) {
 		sip.WithTransportLayerConnectionReuse(true)(ua.TransportLayer())
 		require.NoError(t, ua.TransportLayer().WriteMsg(ua.built(sip.OPTIONS, "TLS", undialable)))
 	})
+	t.Run("closedConnection and unpooledSecureDials: before a dial, sipgo asserts the type of what is in its pool", func(t *testing.T) {
+		for _, reuse := range of(true, false) {
+			tcp := new(sip.TransportTCP)
+			ua := newPlainUA(t, sipgo.WithUserAgentTransportLayerOptions(
+				sip.WithTransportLayerConnectionReuse(reuse), sip.WithTransportLayerTransports(sip.TransportsConfig{TCP: tcp})))
+			nowhere := sip.Addr{IP: net.IPv4(127, 0, 0, 1), Port: 1 << 16}
+			ua.pool("TCP").Add(nowhere.String(), new(poolEntry))
+			dial := func() { _, _ = tcp.CreateConnection(t.Context(), sip.Addr{}, nowhere, nil) }
+			if reuse {
+				assert.Panics(t, dial)
+			} else {
+				assert.NotPanics(t, dial)
+			}
+		}
+	})
 	t.Run("clearTransports: a TCP dial has a minute", func(t *testing.T) {
 		tcp := new(sip.TransportTCP)
 		newPlainUA(t, sipgo.WithUserAgentTransportLayerOptions(sip.WithTransportLayerTransports(sip.TransportsConfig{TCP: tcp})))
@@ -185,7 +200,7 @@ func sipgoPool(t *testing.T) {
 		dialScripted(t, l.port(), "TLS", nil).message(victim.conn.LocalAddr().String())
 		assert.Same(t, first.Connection(), take(t, ua.transactions).Connection())
 	})
-	t.Run("answerEntry and closedEntry: a transaction is between one Ref and one TryClose", func(t *testing.T) {
+	t.Run("answerEntry: a transaction is between one Ref and one TryClose", func(t *testing.T) {
 		entry := new(poolEntry)
 		ua := newHookedUA(t, func(layer *sip.TransportLayer, msg sip.Message) { layer.Pool("tcp").Add(msg.Source(), entry) })
 		dialScripted(t, ua.serve(t, "TCP", nil).port(), "TCP", nil).send(rawRequest{method: sip.OPTIONS})

@@ -16,6 +16,9 @@ func IsReset(err error) bool { return isOneOf(err, reset) }
 // IsRefused reports that nothing listens at the address that was dialled.
 func IsRefused(err error) bool { return isOneOf(err, refused) }
 
+// IsInUse reports that another socket has the local address.
+func IsInUse(err error) bool { return isOneOf(err, inUse) }
+
 // IsExhausted reports that this host has no descriptor, buffer or memory left for a socket.
 func IsExhausted(err error) bool { return isOneOf(err, exhausted) }
 

@@ -35,3 +35,12 @@ func TestRefused(t *testing.T) {
 	assert.True(t, errno.IsRefused(err), err)
 	assert.False(t, errno.IsReset(err))
 }
+
+func TestInUse(t *testing.T) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	require.NoError(t, err)
+	defer listener.Close()
+
+	_, err = net.Listen("tcp", listener.Addr().String())
+	assert.True(t, errno.IsInUse(err), err)
+}

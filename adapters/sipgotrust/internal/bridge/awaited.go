@@ -1,6 +1,7 @@
 package bridge
 
 import (
+	"errors"
 	"log/slog"
 	"sync"
 
@@ -53,11 +54,34 @@ func (t *awaitedTable) screen(res *sip.Response, carrier *conns.Conn) {
 	case o == nil:
 	case o.mayBeAnsweredOn(carrier):
 		o.answeredOn.Store(carrier)
+		res.SetDestination(screened)
 	default:
 		slog.Debug("sipgotrust: a response is ignored, because it is not from the peer that was asked", "source", res.Source())
 		// A hook cannot drop a message. With a branch that nobody can have used, it matches nothing.
 		res.Via().Params.Add("branch", route.Branch(res)+" ignored")
 	}
+}
+
+// screened marks a response that screen has passed. It stands in a field that no peer can fill, and
+// that sipgo does not read in a response which it has received.
+const screened = "screened by sipgotrust"
+
+var errUnscreened = errors.New("sipgotrust: sipgo has passed on a response that the Agent had not seen, so it may be a stranger's; " +
+	"this version of sipgo may not work with the Agent")
+
+// CheckScreened returns an error for a response that may not count. Call it once for each.
+//
+// To spoil a stranger's branch works only while sipgo calls our hook before its own. This check
+// does not rest on that.
+func (o *Outgoing) CheckScreened(res *sip.Response) error {
+	if o.way.Conn == nil {
+		return nil // a request in the clear may be answered from anywhere
+	}
+	if res.MessageData.Destination() != screened {
+		return errUnscreened
+	}
+	res.SetDestination("")
+	return nil
 }
 
 // mayBeAnsweredOn allows another connection to the same domain, because a server whose

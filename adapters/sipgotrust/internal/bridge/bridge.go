@@ -1,6 +1,6 @@
-// Package bridge joins our connections to sipgo. It decides nothing about trust or
-// routes. It holds all that rests on sipgo's insides: its pool, its hooks and its
-// transactions.
+// Package bridge joins our connections to sipgo. It holds all that rests on sipgo's insides: its
+// pool, its hooks and its transactions. It decides one thing about trust, which is who may answer a
+// request (see awaited.go).
 //
 // Each workaround names the fact about sipgo that forces it. TestSipgo has a row for each
 // such fact, and fails if a later sipgo changes it.
@@ -49,6 +49,7 @@ type Bridge struct {
 	sources  sourceTable
 	handover handover
 	awaited  awaitedTable
+	turns    turnTable
 	serials  *serialTable // apart, so that a connection's cleanup does not keep the Bridge, and with it the connection
 	shutdown shutdown
 	portless *recent.Map[recent.Key, struct{}] // the clear calls that we began with no port in the Contact
@@ -108,7 +109,7 @@ func newUA(hook sip.MessageHandler, transports sip.TransportsConfig, options []s
 		}
 	}
 	hooks := []sipgo.UserAgentOption{
-		sipgo.WithUserAgentTransportLayerOptions(install, sip.WithTransportLayerTransports(transports)),
+		sipgo.WithUserAgentTransportLayerOptions(install, unpooledSecureDials, sip.WithTransportLayerTransports(transports)),
 		sipgo.WithUserAgentTransactionLayerOptions(func(layer *sip.TransactionLayer) { install(layer.Transport()) }),
 	}
 	refuseOwnDials := sipgo.WithUserAgenTLSConfig(&tls.Config{

@@ -31,3 +31,15 @@ func (b *Bridge) prepareSocket(_, _ string, socket syscall.RawConn) error {
 	conns.LimitUnacknowledged(socket)
 	return nil
 }
+
+// unpooledSecureDials keeps sipgo from looking in its pool a second time, when it is about to dial TLS
+// or WSS. It asserts its own type of what it finds then, and would panic on an entry of ours that has
+// just come. Each transport takes the layer's setting when it is given to the layer.
+func unpooledSecureDials(layer *sip.TransportLayer) {
+	sip.WithTransportLayerConnectionReuse(false)(layer)
+	sip.WithTransportLayerTransports(sip.TransportsConfig{
+		TLS: &sip.TransportTLS{TransportTCP: new(sip.TransportTCP)},
+		WSS: &sip.TransportWSS{TransportWS: new(sip.TransportWS)},
+	})(layer)
+	sip.WithTransportLayerConnectionReuse(true)(layer)
+}

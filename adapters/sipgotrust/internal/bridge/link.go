@@ -34,6 +34,9 @@ type link struct {
 	// delivering says that sipgo is between two reads, and so may be passing on a message.
 	delivering atomic.Bool
 
+	// inTurn is the request that has taken the connection's turn to write, and that sipgo is about to send.
+	inTurn atomic.Pointer[sip.Request]
+
 	// The sourceTable's lock guards these.
 	sources []string // all that it has had; the last is that of its requests
 	zeros   int      // how many of them pad its port, or 0
@@ -105,6 +108,9 @@ func (l *link) send(msg sip.Message) error {
 	defer buffers.Put(buffer)
 	buffer.Reset()
 	msg.StringWrite(buffer)
+	if req, isRequest := msg.(*sip.Request); isRequest && l.inTurn.CompareAndSwap(req, nil) {
+		return l.conn.SendInTurn(buffer.Bytes())
+	}
 	return l.conn.Send(buffer.Bytes())
 }
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"sync/atomic"
-	"time"
 
 	"github.com/emiago/sipgo/sip"
 
@@ -48,7 +47,10 @@ type Outgoing struct {
 	wire       *sip.Request
 	way        Way
 	connection sip.Connection
+	filled     *sip.ContactHeader // the wire's Contact, if we have filled it in
+
 	answeredOn atomic.Pointer[conns.Conn]
+	repeats    *repeatHook // nil unless it is an INVITE
 }
 
 // Prepare makes sipgo's transaction for wire, and fills in what depends on the way. wire is
@@ -57,6 +59,9 @@ type Outgoing struct {
 // It writes nothing. The result must be ended.
 func (b *Bridge) Prepare(ctx context.Context, wire *sip.Request, way Way) (*Outgoing, error) {
 	o := &Outgoing{bridge: b, wire: wire, way: way}
+	if wire.IsInvite() {
+		o.repeats = new(repeatHook)
+	}
 	name := route.Name(way.Target.Transport)
 	wire.Via().Transport = name
 	wire.SetTransport(name)
@@ -75,7 +80,7 @@ func (b *Bridge) Prepare(ctx context.Context, wire *sip.Request, way Way) (*Outg
 		o.End()
 		return nil, conns.ErrClosed
 	}
-	fillContact(wire, b.isCallersWay(wire, way))
+	o.filled = fillContact(wire, b.isCallersWay(wire, way))
 	return o, nil
 }
 
@@ -126,6 +131,7 @@ func (o *Outgoing) openSecure(ctx context.Context) error {
 func (o *Outgoing) openClear(ctx context.Context) error {
 	address := o.way.Target.Addr.String()
 	defer o.wire.SetDestination(address)
+	o.bridge.dropSecurePort(o.wire.Via())
 
 	// If a flow's connection left the pool just now, sipgo would dial its address. So it gets
 	// an entry that only this request can find. UDP needs the real address, and dials nothing.
@@ -139,12 +145,12 @@ func (o *Outgoing) openClear(ctx context.Context) error {
 
 	ctx, cancel := context.WithTimeout(ctx, o.bridge.config.Timeout)
 	defer cancel()
-	// Given a local address, sipgo would take that socket, and not the one that has a UDP flow.
-	if o.way.clear == nil {
-		o.wire.Laddr = o.way.Local
-	}
 	o.wire.SetDestination(address)
-	return o.open(ctx)
+	// Given a local address, sipgo would take that socket, and not the one that has a UDP flow.
+	if o.way.clear != nil {
+		return o.open(ctx)
+	}
+	return o.openFromLocal(ctx)
 }
 
 func (o *Outgoing) open(ctx context.Context) (err error) {
@@ -160,18 +166,34 @@ func (o *Outgoing) open(ctx context.Context) (err error) {
 	return nil
 }
 
-// Write sends the request. It closes a connection whose peer does not take the request within
-// the Timeout.
-func (o *Outgoing) Write() error {
-	if transport := o.way.Target.Transport; transport == siptrust.TCP || transport == siptrust.WS {
-		// sipgo sets no write deadline on the connections that it owns.
-		timer := time.AfterFunc(o.bridge.config.Timeout, func() { _ = o.connection.Close() })
-		defer timer.Stop()
+// FilledContact returns a copy of the request's Contact, or nil if that is as the caller wrote it.
+func (o *Outgoing) FilledContact() *sip.ContactHeader {
+	if o.filled == nil {
+		return nil
 	}
-	if o.Tx == nil {
-		return o.connection.WriteMsg(o.wire)
+	return o.filled.Clone()
+}
+
+// A repeatHook is all that sipgo holds of our INVITE once that has ended. sipgo keeps its own
+// transaction for 32 seconds after a 2xx, and a closure there would keep all of ours.
+type repeatHook struct {
+	pass atomic.Pointer[func(*sip.Response)]
+}
+
+func (h *repeatHook) call(res *sip.Response) {
+	if pass := h.pass.Load(); pass != nil {
+		(*pass)(res)
 	}
-	return o.Tx.Init()
+}
+
+// OnRepeat gives hook each further 2xx to an INVITE, until [Outgoing.End]. Call it before Write.
+func (o *Outgoing) OnRepeat(hook func(*sip.Response)) {
+	o.repeats.pass.Store(new(func(res *sip.Response) {
+		if o.CheckScreened(res) == nil {
+			hook(res)
+		}
+	}))
+	o.Tx.OnRetransmission(o.repeats.call)
 }
 
 // AnsweredOn returns the secure connection that brought the last response, or nil if none has
@@ -183,6 +205,9 @@ func (o *Outgoing) End() {
 	if o.Tx == nil {
 		_, _ = o.connection.TryClose() // it only counts us out
 		return
+	}
+	if o.repeats != nil {
+		o.repeats.pass.Store(nil)
 	}
 	o.Tx.Terminate()
 	// If sipgo is ending the transaction by itself, Terminate does not wait for that, but Err

@@ -63,11 +63,11 @@ func copyWith(req *sip.Request, copyHeader func(sip.Header) sip.Header) *sip.Req
 
 // fillContact completes a Contact from the Via. sipgo's dialog helpers do that for a call's
 // first INVITE, and reuse the result for the whole call, but not on a client that has a
-// TxRequester.
-func fillContact(wire *sip.Request, isCallersWay bool) {
+// TxRequester. It returns the new header, or nil if it has changed nothing.
+func fillContact(wire *sip.Request, isCallersWay bool) *sip.ContactHeader {
 	contact, via := wire.Contact(), wire.Via()
 	if contact == nil || contact.Address.Port != 0 {
-		return
+		return nil
 	}
 	isOurs := route.Vias(wire) == 1 && len(route.Values(wire, "Contact")) == 1
 	beginsCall := wire.IsInvite() && !route.InDialog(wire)
@@ -75,9 +75,12 @@ func fillContact(wire *sip.Request, isCallersWay bool) {
 
 	host := strings.Trim(contact.Address.Host, "[]")
 	lacksOnlyPort := host == via.Host && (beginsCall || continuesOurCall)
-	if isOurs && (host == "" || lacksOnlyPort) {
-		contact = contact.Clone()
-		contact.Address.Host, contact.Address.Port = via.Host, via.Port
-		wire.ReplaceHeader(contact)
+	needsFilling := host == "" || lacksOnlyPort
+	if !isOurs || !needsFilling {
+		return nil
 	}
+	contact = contact.Clone()
+	contact.Address.Host, contact.Address.Port = via.Host, via.Port
+	wire.ReplaceHeader(contact)
+	return contact
 }

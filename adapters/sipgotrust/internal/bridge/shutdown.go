@@ -78,14 +78,13 @@ func (b *Bridge) Close() {
 	for _, transport := range []siptrust.Transport{siptrust.UDP, siptrust.TCP, siptrust.WS} {
 		_ = b.pool(transport).Clear() // its errors are of connections that were closed already
 	}
-	standIn := &closedEntry{transactions: b.ua.TransactionLayer()}
 	for _, key := range b.shutdown.sources.Keys() {
 		pool := b.pool(key.transport)
 		if displaced := pool.Get(key.source); displaced != nil {
 			_, _ = displaced.TryClose() // gives back the reference that Get took
 			go displaced.Close()        //nolint:errcheck // it may be from a listener that is not ours, and be slow to close
 		}
-		pool.Add(key.source, standIn)
+		pool.Add(key.source, closedConnection(key.transport))
 	}
 
 	// A connection that another has displaced from the pool is still open, and may be stuck.
@@ -98,41 +97,47 @@ func (b *Bridge) Close() {
 	case <-swept:
 	case <-time.After(sweepTime):
 	}
-	// A request may have had its connection before all this, and no transaction yet.
+	sweepAfter(b.ua.TransactionLayer(), dispatchTime)
 	time.AfterFunc(sweepTime, func() {
 		_ = b.pool(siptrust.TLS).Clear()
 		_ = b.pool(siptrust.WSS).Clear()
-		b.ua.TransactionLayer().Close()
 	})
 }
 
-// A closedEntry stands in the emptied pools for the requests that are later still. It keeps
-// sipgo from dialling, and ends each transaction that takes it.
-type closedEntry struct {
-	transactions *sip.TransactionLayer
-	users        atomic.Int64
+// sweepAfter ends the transactions of requests that are later still. Nothing tells us of those, so it
+// looks ever less often, for as long as a transaction can last.
+func sweepAfter(transactions *sip.TransactionLayer, wait time.Duration) {
+	time.AfterFunc(wait, func() {
+		transactions.Close()
+		if wait < sip.Timer_B/2 {
+			sweepAfter(transactions, 2*wait)
+		}
+	})
 }
 
-func (*closedEntry) LocalAddr() net.Addr        { return new(net.TCPAddr) }
-func (*closedEntry) WriteMsg(sip.Message) error { return conns.ErrClosed }
-func (*closedEntry) Close() error               { return nil }
-
-func (e *closedEntry) Ref(change int) int {
-	if change > 0 && e.users.Add(1) == 1 {
-		go e.sweep()
+// closedConnection returns what stands in an emptied pool, so that sipgo dials nothing for a late
+// request. It is of sipgo's own type for the transport, because sipgo asserts that type of what it
+// finds there just before a dial.
+func closedConnection(transport siptrust.Transport) sip.Connection {
+	switch transport {
+	case siptrust.UDP:
+		return &sip.UDPConnection{PacketConn: closedSocket{}}
+	case siptrust.WS, siptrust.WSS:
+		return &sip.WSConnection{Conn: closedSocket{}}
 	}
-	return 1
+	return &sip.TCPConnection{Conn: closedSocket{}}
 }
 
-func (e *closedEntry) TryClose() (int, error) {
-	e.users.Add(-1)
-	return 1, nil
-}
+// A closedSocket is a [net.Conn] and a [net.PacketConn] on which nothing can be read or written.
+type closedSocket struct{}
 
-// sweep goes on until each user has ended, because sipgo makes the transaction only after Ref.
-func (e *closedEntry) sweep() {
-	for wait := time.Millisecond; e.users.Load() > 0 && wait < sip.Timer_B; wait *= 2 {
-		time.Sleep(wait)
-		e.transactions.Close()
-	}
-}
+func (closedSocket) Read([]byte) (int, error)               { return 0, conns.ErrClosed }
+func (closedSocket) Write([]byte) (int, error)              { return 0, conns.ErrClosed }
+func (closedSocket) ReadFrom([]byte) (int, net.Addr, error) { return 0, nil, conns.ErrClosed }
+func (closedSocket) WriteTo([]byte, net.Addr) (int, error)  { return 0, conns.ErrClosed }
+func (closedSocket) Close() error                           { return nil }
+func (closedSocket) LocalAddr() net.Addr                    { return new(net.TCPAddr) }
+func (closedSocket) RemoteAddr() net.Addr                   { return new(net.TCPAddr) }
+func (closedSocket) SetDeadline(time.Time) error            { return conns.ErrClosed }
+func (closedSocket) SetReadDeadline(time.Time) error        { return conns.ErrClosed }
+func (closedSocket) SetWriteDeadline(time.Time) error       { return conns.ErrClosed }

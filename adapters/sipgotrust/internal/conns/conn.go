@@ -43,6 +43,7 @@ type Conn struct {
 
 	// These are set only if we dialled it, and never change.
 	target siptrust.Target
+	server []siptrust.Target // the addresses that were raced
 	key    dialKey
 	offer  *certificateOffer
 	probe  bool // nobody was waiting for it
@@ -159,20 +160,45 @@ func (c *Conn) readFailed(err error) {
 		}
 		// No request is there to blame the target. But a server may close an idle connection.
 		if c.probe && time.Since(c.made) < c.pool.config.Timeout {
-			c.pool.failed(c.target, err, false)
+			c.pool.failed(Failure{Target: c.target, Err: err})
 		}
 	}
 	c.Shut(err)
 }
 
+// ErrDropped is the error of a message that was no longer wanted when its turn came.
+var ErrDropped = errors.New("the request was dropped before it was written")
+
 // Send writes one message. It closes a connection whose peer does not take the message
 // within the Timeout.
 func (c *Conn) Send(message []byte) error {
+	if err := c.TakeTurn(nil); err != nil {
+		return err
+	}
+	return c.SendInTurn(message)
+}
+
+// TakeTurn waits until nobody else writes, or until drop is closed. After it has succeeded,
+// call [Conn.SendInTurn] once.
+func (c *Conn) TakeTurn(drop <-chan struct{}) error {
 	select {
 	case c.turn <- struct{}{}:
+	case <-drop:
+		return ErrDropped
 	case <-c.done:
 		return c.Err()
 	}
+	select {
+	case <-drop: // both were ready
+		<-c.turn
+		return ErrDropped
+	default:
+		return nil
+	}
+}
+
+// SendInTurn is [Conn.Send] for a caller who has the turn. It gives the turn up.
+func (c *Conn) SendInTurn(message []byte) error {
 	err := c.write(message)
 	<-c.turn
 	if err == nil {

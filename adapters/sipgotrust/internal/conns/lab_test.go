@@ -64,7 +64,7 @@ func inLab(t *testing.T, test func(*lab)) {
 			Closed:  l.closed.add,
 			Refused: func(_ net.Addr, err error) { l.refusals.add(err) },
 			Failed:  l.failed,
-			HasCall: func(id string) bool {
+			HasDialog: func(id string) bool {
 				_, has := l.calls.Load(id)
 				return has
 			},
@@ -130,7 +130,8 @@ func (l *lab) open(c *conns.Conn) error {
 	return nil
 }
 
-func (l *lab) failed(target siptrust.Target, _ error, deadPath bool) {
+func (l *lab) failed(f conns.Failure) {
+	target, _, deadPath := f.Target, f.Err, f.DeadPath
 	kind := "refused"
 	if deadPath {
 		kind = "dead"

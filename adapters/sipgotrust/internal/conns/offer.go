@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"os"
 	"slices"
+
+	"github.com/siptrust/siptrust/adapters/internal/errno"
 )
 
 // A certificateOffer is what we did when a server asked for our certificate. It changes
@@ -51,11 +53,12 @@ func (o *certificateOffer) send(cert *tls.Certificate, whyNone string) *tls.Cert
 
 var errChoiceRefused = errors.New("the server refused our certificate, which is from Config.ClientCertificate")
 
-// IsRequestsFault reports a failure that comes of one request's own certificate or local address.
-// It says nothing of how the target would serve other requests.
-func IsRequestsFault(err error) bool {
+// IsLocalFault reports a failure that comes of one request's own certificate or local address, or
+// of this host's lack of sockets. It says nothing of how the target would serve other requests.
+func IsLocalFault(err error) bool {
 	call, isCall := errors.AsType[*os.SyscallError](err)
-	return errors.Is(err, errChoiceRefused) || isCall && call.Syscall == "bind"
+	isBind := isCall && call.Syscall == "bind"
+	return errors.Is(err, errChoiceRefused) || isBind || errno.IsExhausted(err)
 }
 
 // explain adds our certificate's part to an error with which a server has ended a new connection.

@@ -52,11 +52,18 @@ type Config struct {
 	Refused func(remote net.Addr, err error)
 
 	// Failed is told of a target that could not be connected to, or has gone silent.
-	// deadPath says that nothing came back at all.
-	Failed func(target siptrust.Target, err error, deadPath bool)
+	Failed func(Failure)
 
-	// HasCall reports whether a dialog still needs a connection.
-	HasCall func(id string) bool
+	// HasDialog reports whether a dialog still needs a connection.
+	HasDialog func(id string) bool
+}
+
+// A Failure is why a target is of no use.
+type Failure struct {
+	Target   siptrust.Target
+	Err      error
+	DeadPath bool              // nothing came back at all
+	Server   []siptrust.Target // if a connection has gone silent, the addresses that it was dialled among
 }
 
 // A Pool holds the connections. It is safe for concurrent use.
@@ -159,9 +166,9 @@ func (p *Pool) refused(remote net.Addr, err error) {
 	}
 }
 
-func (p *Pool) failed(target siptrust.Target, err error, deadPath bool) {
+func (p *Pool) failed(failure Failure) {
 	if p.ctx.Err() == nil {
-		p.config.Failed(target, err, deadPath)
+		p.config.Failed(failure)
 	}
 }
 

@@ -61,7 +61,7 @@ func (r *race) run() {
 	}
 	var errs []error
 	for _, failure := range failures {
-		r.pool.failed(failure.target, failure.err, isTimeout(failure.err))
+		r.pool.failed(Failure{Target: failure.target, Err: failure.err, DeadPath: isTimeout(failure.err)})
 		errs = append(errs, fmt.Errorf("%v %v: %w", failure.target.Transport, failure.target.Addr, failure.err))
 	}
 	r.err = errors.Join(errs...)
@@ -157,6 +157,7 @@ func (r *race) handshake(ctx context.Context, raw net.Conn, target siptrust.Targ
 		}
 	}
 	c := r.pool.newConn(raw, stream, secure.ConnectionState().PeerCertificates)
-	c.target, c.key, c.offer, c.probe = target, r.key(target, r.certificate), offer, r.probe
+	c.target, c.server, c.key = target, r.Targets, r.key(target, r.certificate)
+	c.offer, c.probe = offer, r.probe
 	return c, nil
 }

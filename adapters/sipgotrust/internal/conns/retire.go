@@ -38,7 +38,7 @@ func (c *Conn) closeIfSpent() {
 	case !idle:
 	case unresponsive:
 		c.Shut(ErrUnresponsive)
-	case retired && !c.pool.config.HasCall(c.id):
+	case retired && !c.pool.config.HasDialog(c.id):
 		c.Shut(errRetired)
 	}
 }

@@ -13,7 +13,7 @@ const (
 )
 
 // pollEvery is how often to look for what no event tells of: that a stack has closed an
-// external connection, or that the last call on a retired one has ended.
+// external connection, or that the last dialog on a retired one has ended.
 const pollEvery = 2 * time.Second
 
 // ErrUnresponsive is why a connection that has left a ping unanswered is given up.
@@ -163,7 +163,7 @@ func (c *Conn) check() {
 	}
 	sendPing, wentSilent := c.advance(time.Now())
 	if wentSilent && c.IsDialled() {
-		c.pool.failed(c.target, ErrUnresponsive, true)
+		c.pool.failed(Failure{Target: c.target, Err: ErrUnresponsive, DeadPath: true, Server: c.server})
 	}
 	c.closeIfSpent()
 	// We would not see the pong on an external connection, so only its messages count.

@@ -22,13 +22,17 @@ const maxUnacknowledged = 32 * time.Second
 // MaxWrappers bounds how deep [Unwrap] is worth following.
 const MaxWrappers = 8
 
-// DialTCP is the [Config.Dial] of a real network.
+// DialTCP is the [Config.Dial] of a real network. If the local port is taken, it dials from another.
 func DialTCP(ctx context.Context, local, remote netip.AddrPort) (net.Conn, error) {
 	var dialer net.Dialer
 	if local.IsValid() {
 		dialer.LocalAddr = net.TCPAddrFromAddrPort(local)
 	}
-	return dialer.DialContext(ctx, "tcp", remote.String())
+	conn, err := dialer.DialContext(ctx, "tcp", remote.String())
+	if local.Port() != 0 && errno.IsInUse(err) {
+		return DialTCP(ctx, netip.AddrPortFrom(local.Addr(), 0), remote)
+	}
+	return conn, err
 }
 
 // LimitUnacknowledged makes Linux end a TCP connection whose data has gone unacknowledged for 32 seconds.

@@ -1,8 +1,8 @@
-// Package dialog decides which connection and which domain each dialog has, and
-// when a dialog moves to another connection.
+// Package dialog decides which connection and which domain each dialog has, when a dialog
+// moves to another connection, and when it ends.
 //
-// It learns from responses alone, because a request could come from anyone. It is
-// pure: it has no socket, goroutine or timer, and knows a connection only by its id.
+// Only a response makes, moves or ends a dialog, because a request could come from anyone. The
+// package is pure: it has no socket, goroutine or timer, and knows a connection only by its name.
 package dialog
 
 import (

@@ -1,23 +1,17 @@
 package dialog
 
 import (
-	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/recent"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/route"
 )
 
 // NewSmallTable returns a Table whose maps have a size that a test can fill.
 func NewSmallTable(size int) *Table {
-	t := NewTable(func(route.Flow) bool { return true })
-	forgotten := t.calls.Forgotten
-	t.calls, t.others = recent.New[recent.Key, record](size), recent.New[recent.Key, record](size)
-	t.arrivals = recent.New[recent.Key, int](size)
-	t.calls.Forgotten = forgotten
-	return t
+	return newTable(func(route.Flow) bool { return true }, size, size)
 }
 
-// Connections counts the connections that the Table remembers as having calls.
-func (t *Table) Connections() int {
+// Remnants counts what the Table keeps for live dialogs, besides their records.
+func (t *Table) Remnants() int {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return len(t.callsOn)
+	return len(t.liveOn) + len(t.sides) + len(t.expiries)
 }

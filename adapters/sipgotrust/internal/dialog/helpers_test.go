@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/emiago/sipgo/sip"
 
@@ -28,6 +29,9 @@ func peer(domains ...string) (p siptrust.Peer) {
 }
 
 func flow(id string) route.Flow { return route.Flow{ID: id} }
+
+// start is when each test begins.
+var start = time.Date(2027, 1, 1, 0, 0, 0, 0, time.UTC)
 
 // links are the connections of the tests, by id. Both a and a2 have proved a.test.
 var links = map[string]dialog.Link{
@@ -81,9 +85,9 @@ func play(steps string) *dialog.Table {
 		case "closes":
 			closed = append(closed, link.Flow)
 		case "got":
-			table.Received(request(words[3], ""), response(words[2:], outward+via), link)
+			table.Received(start, request(words[3], ""), response(words[2:], outward+via), link)
 		case "sent":
-			table.Sent(response(words[2:], inward+via), link)
+			table.Sent(start, response(words[2:], inward+via), link)
 		default:
 			panic("unknown step: " + step)
 		}

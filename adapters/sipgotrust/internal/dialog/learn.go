@@ -2,11 +2,10 @@ package dialog
 
 import (
 	"slices"
-	"strings"
+	"time"
 
 	"github.com/emiago/sipgo/sip"
 
-	"github.com/siptrust/siptrust"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/recent"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/route"
 )
@@ -14,163 +13,122 @@ import (
 // maxPasses bounds the passes of one spiral.
 const maxPasses = 8
 
-// A Link is the connection, or the clear transport, on which a response went.
-type Link struct {
-	Flow      route.Flow // zero if there is no connection to keep
-	Transport siptrust.Transport
-	Peer      siptrust.Peer // zero unless it has proved a domain
-	Domain    string        // that the connection or the request was for, if there is one
-}
+func (t *Table) learn(now time.Time, o observation) {
+	oldIsOpen := o.res.IsSuccess() && t.hasOpenConnection(now, o.key)
 
-// Arrived notes a request that has come on a secure connection. It binds nothing. It
-// keeps what a proxy's response will no longer show: who had record-routed by then.
-func (t *Table) Arrived(req *sip.Request, flow route.Flow) {
-	if route.BeginsDialog(req) {
-		t.arrivals.Put(arrivalKey(req, flow), route.Entries(req, "Record-Route"))
-	}
-}
-
-func arrivalKey(msg sip.Message, flow route.Flow) recent.Key {
-	return recent.KeyOf(flow.ID, route.CallID(msg), route.Branch(msg))
-}
-
-// Sent learns from a response that we send.
-func (t *Table) Sent(res *sip.Response, link Link) {
-	o, ok := observe(res, link, true)
-	if !ok {
-		return
-	}
-	routes, ok := t.arrivals.Get(arrivalKey(res, link.Flow))
-	if !ok {
-		routes = route.Entries(res, "Record-Route")
-	}
-	o.pass.routes = routes
-	o.pass.FromCaller = o.pass.vias == 1
-	o.pass.Bypass = o.pass.vias > 1 && routes == 0
-
-	from, _ := siptrust.Domain(res.From().Address.Host) // empty for a tel: URI
-	from = strings.Clone(from)                          // or it would keep the whole header alive
-	o.pass.Domain = ProvedDomain(link.Peer, from, link.Domain)
-	if o.pass.Domain == "" && !strings.HasSuffix(from, ".invalid") {
-		o.pass.ClaimedDomain = from
-	}
-	t.learn(o)
-}
-
-// Received learns from the response to a request of ours.
-func (t *Table) Received(req *sip.Request, res *sip.Response, link Link) {
-	o, ok := observe(res, link, false)
-	if !ok {
-		return
-	}
-	o.pass.routes = route.Entries(res, "Record-Route") - route.Entries(req, "Record-Route")
-	o.pass.Domain = ProvedDomain(link.Peer, link.Domain)
-	t.learn(o)
-}
-
-// An observation is a response that bears on a dialog.
-type observation struct {
-	res    *sip.Response
-	method sip.RequestMethod
-	cseq   uint32
-	sent   bool
-	peer   siptrust.Peer
-
-	key, reverseKey recent.Key // of our requests to this peer, and of its requests to us
-	pass            pass       // what the response shows
-}
-
-func observe(res *sip.Response, link Link, sent bool) (observation, bool) {
-	cseq := res.CSeq()
-	if cseq == nil || res.StatusCode == sip.StatusTrying {
-		return observation{}, false
-	}
-	method := cseq.MethodName
-	if !route.MakesDialog(method) && method != sip.UPDATE && method != sip.BYE {
-		return observation{}, false
-	}
-	ours, theirs := route.Tags(res)
-	if theirs == "" {
-		return observation{}, false
-	}
-	if sent {
-		ours, theirs = theirs, ours
-	}
-	return observation{
-		res: res, method: method, cseq: cseq.SeqNo, sent: sent, peer: link.Peer,
-		key:        recent.KeyOf(route.CallID(res), ours, theirs),
-		reverseKey: recent.KeyOf(route.CallID(res), theirs, ours),
-		pass:       pass{Binding: Binding{Flow: link.Flow, Transport: link.Transport}, vias: route.Vias(res)},
-	}, true
-}
-
-func (t *Table) learn(o observation) {
-	// Asked first, because it is not to be called under the lock.
-	oldIsOpen := false
-	if r, known := t.get(o.key); known {
-		oldIsOpen = t.isOpen(r.passes[0].Flow)
-	}
-
-	t.mu.Lock()
+	t.lock(now)
 	defer t.mu.Unlock()
-	r, known := t.getLocked(o.key)
-	refused := !o.res.IsProvisional() && !o.res.IsSuccess()
+	if isAboutSubscriptions(o.method) && !o.res.IsProvisional() {
+		t.settleInitialLocked(now, o)
+	}
+	if !o.hasDialog {
+		return
+	}
+	r := t.getLocked(o.key)
+	if isRefusal := !o.res.IsProvisional() && !o.res.IsSuccess(); isRefusal {
+		t.refusedLocked(now, r, o)
+		return
+	}
+
 	switch {
-	case o.method == sip.BYE:
-		// RFC 3261, Section 15.1.1.
-		isGone := o.res.StatusCode == sip.StatusCallTransactionDoesNotExists || o.res.StatusCode == sip.StatusRequestTimeout
-		if known && (o.res.IsSuccess() || isGone) {
-			r.phase = ended
-			t.putLocked(o.key, r)
-		}
-	case refused:
-		if known && r.phase == early && r.began(o) {
-			t.deleteLocked(o.key)
-		}
-	case !known && o.method == sip.UPDATE:
-	case !known:
-		t.beginLocked(record{cseq: o.cseq, sent: o.sent, passes: []pass{o.pass}}, o)
+	case r == nil && route.MakesDialog(o.method):
+		r = newRecord(o, o.pass)
+		t.beginLocked(r, o)
+	case r == nil && o.method == sip.NOTIFY && o.res.IsSuccess():
+		r = t.madeByNotifyLocked(now, o)
+	case r == nil:
 	case r.began(o):
 		// The connection that it rang on may have been cut before the answer.
 		isSamePass := r.passes[0].vias == o.pass.vias
-		if r.phase == early && o.res.IsSuccess() && isSamePass && !oldIsOpen && r.mayMove(o, oldIsOpen) {
+		if !r.isConfirmed && o.res.IsSuccess() && isSamePass && !oldIsOpen && r.mayMove(o, oldIsOpen) {
 			r.moveTo(o)
 		}
 		t.beginLocked(r, o)
-	case o.res.IsSuccess():
+	case o.res.IsSuccess() && o.method != sip.BYE && o.method != sip.NOTIFY:
 		if r.mayMove(o, oldIsOpen) {
 			r.moveTo(o)
 		}
-		if r.phase == early && o.method == sip.INVITE {
-			r.phase = confirmed
-		}
-		t.putLocked(o.key, r)
+		r.isConfirmed = r.isConfirmed || o.method == sip.INVITE
 	}
+	if r == nil {
+		return
+	}
+	if o.res.IsSuccess() {
+		r.accept(now, o)
+	}
+	t.putLocked(now, r)
+}
+
+// hasOpenConnection takes the lock and gives it back, since isOpen is not to be called under it.
+func (t *Table) hasOpenConnection(now time.Time, key recent.Key) bool {
+	t.lock(now)
+	r := t.getLocked(key)
+	if r == nil {
+		t.mu.Unlock()
+		return false
+	}
+	flow := r.passes[0].Flow
+	t.mu.Unlock()
+	return t.isOpen(flow)
+}
+
+// refusedLocked learns from a final response other than a 2xx. r is nil if the dialog is not known.
+func (t *Table) refusedLocked(now time.Time, r *record, o observation) {
+	// Anyone who knows a dialog's tags can make us refuse a request.
+	if r == nil || !slices.ContainsFunc(r.passes, func(p pass) bool { return p.leadsTo(o) }) {
+		return
+	}
+	if r.began(o) {
+		if !r.isConfirmed && !r.isLive(now) {
+			t.deleteLocked(r)
+		}
+		return
+	}
+	r.refuse(now, o)
+	t.putLocked(now, r)
+
+	// A proxy may have made this response itself. Its other record of the call has then seen none.
+	if reverse := t.reverseLocked(r, o); reverse != nil && r.call == callOver {
+		reverse.call = callOver
+		t.putLocked(now, reverse)
+	}
+}
+
+// leadsTo reports a response that is on the pass's connection, or whose peer proves its domain.
+func (p pass) leadsTo(o observation) bool {
+	return p.Flow == o.pass.Flow || p.Domain != "" && o.peer.Is(p.Domain)
+}
+
+// reverseLocked returns a proxy's record of the other direction, or nil.
+func (t *Table) reverseLocked(r *record, o observation) *record {
+	reverse := t.getLocked(o.reverseKey)
+	if reverse == nil || reverse.cseq != r.cseq || reverse.sent == r.sent {
+		return nil
+	}
+	return reverse
 }
 
 // began reports whether a response answers the request that began the dialog. The two
 // ends count their CSeqs apart, so the direction must agree as well as the number.
-func (r record) began(o observation) bool {
+func (r *record) began(o observation) bool {
 	return r.cseq == o.cseq && r.sent == o.sent && route.MakesDialog(o.method)
 }
 
-// beginLocked learns from a response to the dialog's first request.
-func (t *Table) beginLocked(r record, o observation) {
+// beginLocked learns the way of a dialog from a response to its first request.
+func (t *Table) beginLocked(r *record, o observation) {
 	// A response loses a Via at each proxy. So one that has been here before had more.
-	cameBefore := func(r record) bool { return r.passes[len(r.passes)-1].vias > o.pass.vias }
-	reverse, hasReverse := t.getLocked(o.reverseKey)
-	hasReverse = hasReverse && reverse.cseq == o.cseq && reverse.sent != o.sent
+	cameBefore := func(r *record) bool { return r.passes[len(r.passes)-1].vias > o.pass.vias }
+	reverse := t.reverseLocked(r, o)
 
 	// Only a response that we receive can show a spiral, since it answers a request of
 	// our own. A stranger can make us send one, with as many Vias as it likes.
-	if !o.sent && (cameBefore(r) || hasReverse && cameBefore(reverse)) {
+	if !o.sent && (cameBefore(r) || reverse != nil && cameBefore(reverse)) {
 		r.spiral = true
-		if hasReverse {
+		if reverse != nil {
 			reverse.spiral = true
-			t.putLocked(o.reverseKey, reverse)
 		}
 	}
-	if hasReverse && reverse.spiral {
+	if reverse != nil && reverse.spiral {
 		r.spiral = true
 	}
 	if r.spiral && cameBefore(r) && len(r.passes) < maxPasses {
@@ -179,14 +137,11 @@ func (t *Table) beginLocked(r record, o observation) {
 	if o.res.IsSuccess() {
 		r.confirm(o.pass)
 	}
-	t.putLocked(o.key, r)
 }
 
 // confirm takes a pass's route set from the 2xx, as RFC 3261, Section 13.2.2.4, asks.
 func (r *record) confirm(by pass) {
-	if r.phase == early {
-		r.phase = confirmed
-	}
+	r.isConfirmed = true
 	r.passes = slices.Clone(r.passes)
 	for i, p := range r.passes {
 		if p.vias == by.vias {
@@ -196,7 +151,7 @@ func (r *record) confirm(by pass) {
 }
 
 // mayMove decides whether a 2xx within the dialog takes it to that response's connection.
-func (r record) mayMove(o observation, oldIsOpen bool) bool {
+func (r *record) mayMove(o observation, oldIsOpen bool) bool {
 	old := r.passes[0]
 	switch {
 	case r.spiral || o.pass.Flow.IsZero():
@@ -224,5 +179,3 @@ func (r *record) moveTo(o observation) {
 	moved.Flow, moved.Transport = o.pass.Flow, o.pass.Transport
 	r.passes, r.latest = []pass{moved}, o.exchange()
 }
-
-func (o observation) exchange() exchange { return exchange{o.pass.Flow, o.cseq, o.sent} }

@@ -77,12 +77,12 @@ func TestWhichConnectionADialogHas(t *testing.T) {
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			table := play(tt.steps)
-			binding, found := table.Find(request("BYE", outward))
+			binding, found := table.Find(start, request("BYE", outward))
 			assert.Equal(t, tt.flow != "", found)
 			assert.Equal(t, tt.flow, binding.Flow.ID)
 			assert.Equal(t, links[tt.flow].Transport, binding.Transport)
 			for id := range links {
-				assert.Equal(t, tt.isCall && id == tt.flow, table.HasCall(flow(id)), id)
+				assert.Equal(t, tt.isCall && id == tt.flow, table.IsInUse(start, flow(id)), id)
 			}
 		})
 	}
@@ -95,7 +95,7 @@ func TestDialogKeepsTheDomainThatItBeganWith(t *testing.T) {
 		"b sent 200 INVITE 1":                          "b.test",
 		"phone sent 200 INVITE 1, b sent 200 INVITE 2": "",
 	} {
-		binding, found := play(steps).Find(request("BYE", outward))
+		binding, found := play(steps).Find(start, request("BYE", outward))
 		require.True(t, found, steps)
 		assert.Equal(t, want, binding.Domain, steps)
 	}
@@ -104,8 +104,8 @@ func TestDialogKeepsTheDomainThatItBeganWith(t *testing.T) {
 func TestDialogsDomainIsTheOneThatWeAskedFor(t *testing.T) {
 	table, link := dialog.NewTable(nil), links["a2"]
 	link.Domain = "a.test"
-	table.Received(request("INVITE", ""), response([]string{"200", "INVITE", "1"}, outward+vias(1)), link)
-	binding, _ := table.Find(request("BYE", outward))
+	table.Received(start, request("INVITE", ""), response([]string{"200", "INVITE", "1"}, outward+vias(1)), link)
+	binding, _ := table.Find(start, request("BYE", outward))
 	assert.Equal(t, "a.test", binding.Domain)
 }
 
@@ -127,10 +127,10 @@ func TestWhatACallThatWeAnswerShows(t *testing.T) {
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			table, link := dialog.NewTable(nil), links[tt.link]
-			table.Arrived(request("INVITE", "|Call-ID: x"+vias(tt.vias)+entries("Record-Route", tt.routes)), link.Flow)
-			table.Sent(message[*sip.Response](fmt.Sprintf(ok, tt.from)+vias(tt.vias)+entries("Record-Route", tt.routes+tt.ours)), link)
+			table.Arrived(start, request("INVITE", "|Call-ID: x"+vias(tt.vias)+entries("Record-Route", tt.routes)), link)
+			table.Sent(start, message[*sip.Response](fmt.Sprintf(ok, tt.from)+vias(tt.vias)+entries("Record-Route", tt.routes+tt.ours)), link)
 
-			binding, _ := table.Find(request("BYE", outward))
+			binding, _ := table.Find(start, request("BYE", outward))
 			tt.want.Flow, tt.want.Transport = link.Flow, link.Transport
 			assert.Equal(t, tt.want, binding)
 		})
@@ -139,9 +139,9 @@ func TestWhatACallThatWeAnswerShows(t *testing.T) {
 
 func TestRecordRouteOfTheResponseServesIfNoArrivalWasNoted(t *testing.T) {
 	table := dialog.NewTable(nil)
-	table.Arrived(request("INVITE", "|Call-ID: x"+vias(2)), flow("b")) // the same branch, on another connection
-	table.Sent(response([]string{"200", "INVITE", "1"}, inward+vias(2)+entries("Record-Route", 1)), links["a"])
-	binding, found := table.Find(request("BYE", outward))
+	table.Arrived(start, request("INVITE", "|Call-ID: x"+vias(2)), links["b"]) // the same branch, on another connection
+	table.Sent(start, response([]string{"200", "INVITE", "1"}, inward+vias(2)+entries("Record-Route", 1)), links["a"])
+	binding, found := table.Find(start, request("BYE", outward))
 	require.True(t, found)
 	assert.False(t, binding.Bypass)
 }
@@ -154,7 +154,7 @@ func TestBypassEndsWhenThePeerComesDirectly(t *testing.T) {
 		"a sent 200 INVITE 1 1, a2 sent 200 INVITE 2 2": false, // a re-INVITE need not have a Record-Route
 		"a got 200 INVITE 1 2":                          false,
 	} {
-		binding, found := play(steps).Find(request("BYE", outward))
+		binding, found := play(steps).Find(start, request("BYE", outward))
 		require.True(t, found, steps)
 		assert.Equal(t, want, binding.Bypass, steps)
 	}
@@ -170,8 +170,8 @@ func TestResponsesThatLackAHeaderTeachNothing(t *testing.T) {
 		"|CSeq: 1 INVITE|From: <sip:a.test>;tag=1|To: <sip:b.test>",
 	} {
 		res := message[*sip.Response]("SIP/2.0 200 OK" + headers)
-		table.Received(request("INVITE", ""), res, links["a"])
-		table.Sent(res, links["a"])
+		table.Received(start, request("INVITE", ""), res, links["a"])
+		table.Sent(start, res, links["a"])
 	}
-	assert.Zero(t, table.Calls())
+	assert.Zero(t, table.Live(start))
 }

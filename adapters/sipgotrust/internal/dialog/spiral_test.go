@@ -19,7 +19,7 @@ type pass struct {
 func proxy(passes []pass, statuses ...string) *dialog.Table {
 	table := dialog.NewTable(func(route.Flow) bool { return true })
 	for _, p := range passes {
-		table.Arrived(request("INVITE", "|Call-ID: x"+vias(p.vias)+entries("Record-Route", p.routes)), links[p.in].Flow)
+		table.Arrived(start, request("INVITE", "|Call-ID: x"+vias(p.vias)+entries("Record-Route", p.routes)), links[p.in])
 	}
 	for _, status := range statuses {
 		words := []string{status, "INVITE", "1"}
@@ -30,9 +30,9 @@ func proxy(passes []pass, statuses ...string) *dialog.Table {
 		for i := len(passes) - 1; i >= 0; i-- {
 			p := passes[i]
 			forwarded := request("INVITE", entries("Record-Route", p.routes+1))
-			table.Received(forwarded, response(words, outward+vias(p.vias+1)+recorded), links[p.out])
+			table.Received(start, forwarded, response(words, outward+vias(p.vias+1)+recorded), links[p.out])
 			if route.IsSecure(links[p.in].Transport) { // sipgo shows us no other response that we send
-				table.Sent(response(words, outward+vias(p.vias)+recorded), links[p.in])
+				table.Sent(start, response(words, outward+vias(p.vias)+recorded), links[p.in])
 			}
 		}
 	}
@@ -41,7 +41,7 @@ func proxy(passes []pass, statuses ...string) *dialog.Table {
 
 // flowFor returns the connection of a request that has some Route entries left.
 func flowFor(table *dialog.Table, direction string, routes int) string {
-	binding, _ := table.Find(request("BYE", direction+entries("Route", routes)))
+	binding, _ := table.Find(start, request("BYE", direction+entries("Route", routes)))
 	return binding.Flow.ID
 }
 
@@ -63,17 +63,17 @@ func TestSpiralFollowsItsRoute(t *testing.T) {
 				assert.Equal(t, farEnd, flowFor(table, direction, 0))
 				assert.Empty(t, flowFor(table, direction, 1), "a Route that fits no pass")
 			}
-			assert.True(t, table.HasCall(flow("a")))
-			assert.Equal(t, server == "b", table.HasCall(flow("b")))
+			assert.True(t, table.IsInUse(start, flow("a")))
+			assert.Equal(t, server == "b", table.IsInUse(start, flow("b")))
 		})
 	}
 }
 
 func TestSpiralThatNobodyRecordRoutedGoesToItsFarEnd(t *testing.T) {
 	table := play("a got 200 INVITE 1 4")
-	table.Sent(response([]string{"200", "INVITE", "1"}, outward+vias(3)), links["b"])
-	table.Received(request("INVITE", ""), response([]string{"200", "INVITE", "1"}, outward+vias(2)), links["b"])
-	table.Sent(response([]string{"200", "INVITE", "1"}, outward+vias(1)), links["phone"])
+	table.Sent(start, response([]string{"200", "INVITE", "1"}, outward+vias(3)), links["b"])
+	table.Received(start, request("INVITE", ""), response([]string{"200", "INVITE", "1"}, outward+vias(2)), links["b"])
+	table.Sent(start, response([]string{"200", "INVITE", "1"}, outward+vias(1)), links["phone"])
 	assert.Equal(t, "a", flowFor(table, outward, 0))
 	assert.Equal(t, "phone", flowFor(table, inward, 0))
 }
@@ -87,23 +87,23 @@ func TestPassesOfASpiralAreBounded(t *testing.T) {
 	const eight = "a got 200 INVITE 1 20, a got 200 INVITE 1 19, a got 200 INVITE 1 18, a got 200 INVITE 1 17, " +
 		"a got 200 INVITE 1 16, a got 200 INVITE 1 15, a got 200 INVITE 1 14, a2 got 200 INVITE 1 13, "
 	table := play(eight + "b got 200 INVITE 1 12")
-	assert.True(t, table.HasCall(flow("a2")))
-	assert.False(t, table.HasCall(flow("b")))
+	assert.True(t, table.IsInUse(start, flow("a2")))
+	assert.False(t, table.IsInUse(start, flow("b")))
 }
 
 // A plain sipgo client has forwarded the second pass, so we never see the response arrive there.
 func TestSpiralWhoseLastPassLeftByAnotherClient(t *testing.T) {
 	table := dialog.NewTable(func(route.Flow) bool { return true })
 	ok, recorded := []string{"200", "INVITE", "1"}, entries("Record-Route", 3)
-	table.Sent(response(ok, outward+vias(3)+recorded), links["b"])
-	table.Received(request("INVITE", entries("Record-Route", 1)), response(ok, outward+vias(2)+recorded), links["b"])
+	table.Sent(start, response(ok, outward+vias(3)+recorded), links["b"])
+	table.Received(start, request("INVITE", entries("Record-Route", 1)), response(ok, outward+vias(2)+recorded), links["b"])
 	assert.Equal(t, "b", flowFor(table, outward, 2))
 	assert.Empty(t, flowFor(table, outward, 0), "its last pass must not go back to b")
 }
 
 func TestCallToOurselvesThroughAProxyKeepsBothConnections(t *testing.T) {
 	table := play("a sent 200 INVITE 1 2")
-	table.Received(request("INVITE", ""), response([]string{"200", "INVITE", "1"}, inward+vias(1)), links["a2"])
+	table.Received(start, request("INVITE", ""), response([]string{"200", "INVITE", "1"}, inward+vias(1)), links["a2"])
 	assert.Equal(t, "a", flowFor(table, outward, 0))
 	assert.Equal(t, "a2", flowFor(table, inward, 0))
 }
@@ -117,7 +117,7 @@ func TestSpiralOfACallerInTheClear(t *testing.T) {
 
 func TestResponseToAnotherRequestShowsNoSpiral(t *testing.T) {
 	table := dialog.NewTable(func(route.Flow) bool { return true })
-	table.Sent(response([]string{"200", "INVITE", "9"}, outward+vias(5)), links["b"])
-	table.Received(request("INVITE", ""), response([]string{"200", "INVITE", "1"}, outward+vias(1)), links["a"])
+	table.Sent(start, response([]string{"200", "INVITE", "9"}, outward+vias(5)), links["b"])
+	table.Received(start, request("INVITE", ""), response([]string{"200", "INVITE", "1"}, outward+vias(1)), links["a"])
 	assert.Equal(t, "a", flowFor(table, outward, 1), "a spiral would have no pass with that Route")
 }

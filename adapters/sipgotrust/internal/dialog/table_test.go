@@ -20,7 +20,7 @@ func TestRequestOfAnotherDialogFindsNothing(t *testing.T) {
 		"no To tag":           strings.Replace(outward, ";tag=2", "", 1),
 		"the other direction": inward,
 	} {
-		_, found := table.Find(request("BYE", headers))
+		_, found := table.Find(start, request("BYE", headers))
 		assert.False(t, found, name)
 	}
 }
@@ -30,7 +30,7 @@ const size = 10
 // smallTable returns a table of that size, which has one call, on a.
 func smallTable() *dialog.Table {
 	table := dialog.NewSmallTable(size)
-	table.Received(request("INVITE", ""), response([]string{"200", "INVITE", "1"}, outward), links["a"])
+	table.Received(start, request("INVITE", ""), response([]string{"200", "INVITE", "1"}, outward), links["a"])
 	return table
 }
 
@@ -39,7 +39,7 @@ func flood(table *dialog.Table, count int, status, link string) {
 	req, res := request("INVITE", ""), response([]string{status, "INVITE", "1"}, outward)
 	for i := range count {
 		*res.CallID() = sip.CallIDHeader(strconv.Itoa(i))
-		table.Received(req, res, links[link])
+		table.Received(start, req, res, links[link])
 	}
 }
 
@@ -48,39 +48,39 @@ func TestEarlyAndClearDialogsCannotPushOutACall(t *testing.T) {
 	flood(table, 3*size, "180", "b")
 	flood(table, 3*size, "200", "udp")
 	assert.Equal(t, "a", flowFor(table, outward, 0))
-	assert.Equal(t, 1, table.Calls())
+	assert.Equal(t, 1, table.Live(start))
 }
 
 func TestCallThatIsPushedOutFreesItsConnection(t *testing.T) {
 	const bound = 2 * size
 	table := smallTable()
 	flood(table, bound, "200", "b")
-	assert.Less(t, table.Calls(), bound)
-	assert.False(t, table.HasCall(flow("a")))
-	assert.True(t, table.HasCall(flow("b")))
+	assert.Less(t, table.Live(start), bound)
+	assert.False(t, table.IsInUse(start, flow("a")))
+	assert.True(t, table.IsInUse(start, flow("b")))
 }
 
 func TestConnectionIsNeededUntilItsLastCallEnds(t *testing.T) {
 	table := play("a got 200 INVITE 1")
 	flood(table, 1, "200", "a")
-	table.Received(request("BYE", ""), response([]string{"200", "BYE", "2"}, outward), links["a"])
-	assert.True(t, table.HasCall(flow("a")))
-	assert.Equal(t, 1, table.Calls())
+	table.Received(start, request("BYE", ""), response([]string{"200", "BYE", "2"}, outward), links["a"])
+	assert.True(t, table.IsInUse(start, flow("a")))
+	assert.Equal(t, 1, table.Live(start))
 }
 
 func TestEndedCallLeavesNoCountBehind(t *testing.T) {
-	assert.Zero(t, play("a got 200 INVITE 1, a2 got 200 INVITE 2, a2 got 200 BYE 3").Connections())
+	assert.Zero(t, play("a got 200 INVITE 1, a2 got 200 INVITE 2, a2 got 200 BYE 3").Remnants())
 }
 
 func TestRequestsThatBeginNoDialogCannotPushOutAnArrival(t *testing.T) {
 	table := dialog.NewSmallTable(size)
-	table.Arrived(request("INVITE", "|Call-ID: x"+vias(2)), flow("a"))
+	table.Arrived(start, request("INVITE", "|Call-ID: x"+vias(2)), links["a"])
 	for _, req := range []*sip.Request{request("REGISTER", "|Call-ID: y"), request("INVITE", inward)} {
 		for i := range 3 * size {
-			table.Arrived(req, flow(strconv.Itoa(i)))
+			table.Arrived(start, req, dialog.Link{Flow: flow(strconv.Itoa(i))})
 		}
 	}
-	table.Sent(response([]string{"200", "INVITE", "1"}, inward+vias(2)+entries("Record-Route", 1)), links["a"])
-	binding, _ := table.Find(request("BYE", outward))
+	table.Sent(start, response([]string{"200", "INVITE", "1"}, inward+vias(2)+entries("Record-Route", 1)), links["a"])
+	binding, _ := table.Find(start, request("BYE", outward))
 	assert.True(t, binding.Bypass, "only the arrival shows that the Record-Route is ours")
 }

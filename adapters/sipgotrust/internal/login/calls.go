@@ -1,10 +1,12 @@
 package login
 
 import (
+	"cmp"
 	"slices"
 	"strconv"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/emiago/sipgo/sip"
 
@@ -16,26 +18,40 @@ import (
 // (RFC 3261, Section 22.2), so the caller's later numbers may have to be raised.
 
 const (
-	maxCalls  = 100_000
-	maxOthers = 10_000
+	maxRegistrations = 100_000
+	maxOthers        = 10_000
 
 	maxInvites = 4  // of one call; a late 2xx may need the ACK of an earlier one
 	maxDialogs = 16 // of one call
 )
 
+// Dialogs knows when dialogs end. A dialog.Table fits, and documents it.
+type Dialogs interface {
+	Watch(now time.Time, req *sip.Request, onEnd func()) bool
+}
+
+// A callTable keeps each call in one of three places, so that a flood of one kind pushes out no other.
 type callTable struct {
+	dialogs Dialogs // which calls us back under its own lock, so it is never called under ours
+
 	mu sync.Mutex // makes each change one step, and guards each call
 
-	// lasting has the dialogs, and whatever has had a retry. others has the rest, so that a
-	// flood of single requests cannot push out a call.
-	lasting, others *recent.Map[recent.Key, *call]
+	// live has the calls with a transaction under way, or with a live dialog. Those bound it.
+	live map[recent.Key]*call
+
+	registrations *recent.Map[recent.Key, *call] // that have had a retry, so that each refresh must be raised too
+	others        *recent.Map[recent.Key, *call]
 }
 
 // A call is our side of one Call-ID. We may begin it more than once, even in parallel, as when we
 // try each Contact of a 302 (RFC 3261, Section 8.1.3.4).
 type call struct {
-	lastCSeq uint32 // on the wire
+	nextCSeq uint32 // the least that has not been on the wire
 	invites  []invite
+
+	transactions   int  // that are under way
+	isWatched      bool // Dialogs will say when its last dialog has ended
+	isRegistration bool // and has had a retry
 
 	weBegan bool
 	domain  string   // of the Request-URI that we began it with; empty if there were several
@@ -68,8 +84,13 @@ func toTagKey(msg sip.Message) recent.Key {
 	return recent.KeyOf(to)
 }
 
-func newCallTable() *callTable {
-	return &callTable{lasting: recent.New[recent.Key, *call](maxCalls), others: recent.New[recent.Key, *call](maxOthers)}
+func newCallTable(dialogs Dialogs) *callTable {
+	return &callTable{
+		dialogs:       dialogs,
+		live:          map[recent.Key]*call{},
+		registrations: recent.New[recent.Key, *call](maxRegistrations),
+		others:        recent.New[recent.Key, *call](maxOthers),
+	}
 }
 
 // callKey has the From tag, since both ends of a call may be ours. A registrar counts by the
@@ -84,11 +105,70 @@ func callKey(req *sip.Request) recent.Key {
 
 // findLocked returns nil for a call that is not known.
 func (t *callTable) findLocked(key recent.Key) *call {
-	if c, ok := t.lasting.Get(key); ok {
+	if c, ok := t.live[key]; ok {
+		return c
+	}
+	if c, ok := t.registrations.Get(key); ok {
 		return c
 	}
 	c, _ := t.others.Get(key)
 	return c
+}
+
+// putLocked files a call that is new, or has changed.
+func (t *callTable) putLocked(key recent.Key, c *call) {
+	delete(t.live, key)
+	t.registrations.Delete(key)
+	t.others.Delete(key)
+	switch {
+	case c.isLive():
+		t.live[key] = c
+	case c.isRegistration:
+		t.registrations.Put(key, c)
+	default:
+		t.others.Put(key, c)
+	}
+}
+
+func (c *call) isLive() bool { return c.transactions > 0 || c.isWatched }
+
+// Hold keeps a request's call until release is called, and from then on while any of its dialogs
+// lives. Call release once, when the request's transaction has ended.
+func (c *Client) Hold(req *sip.Request) (release func()) {
+	t, key := c.calls, callKey(req)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	record := cmp.Or(t.findLocked(key), new(call))
+	record.transactions++
+	t.putLocked(key, record)
+	return func() { t.release(req, key, record) }
+}
+
+func (t *callTable) release(req *sip.Request, key recent.Key, c *call) {
+	t.mu.Lock()
+	c.transactions--
+	wasWatched := c.isWatched
+	c.isWatched = true
+	t.mu.Unlock()
+	if wasWatched {
+		return
+	}
+	onEnd := func() { t.dialogsEnded(key, c) }
+	if !t.dialogs.Watch(time.Now(), req, onEnd) {
+		onEnd()
+	}
+}
+
+func (t *callTable) dialogsEnded(key recent.Key, c *call) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	c.isWatched = false
+	if !c.isLive() {
+		for i := range c.invites {
+			c.invites[i].credentials = nil // no ACK is left to need them
+		}
+	}
+	t.putLocked(key, c)
 }
 
 func (t *callTable) beganWith(req *sip.Request) (domain string, weBegan bool) {
@@ -145,14 +225,9 @@ func (c *Client) Number(try *sip.Request, credentials Credentials) {
 	t, key, callersCSeq := c.calls, callKey(try), try.CSeq().SeqNo
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	cseq, record := callersCSeq, t.findLocked(key)
-	if record == nil {
-		record = new(call)
-		t.others.Put(key, record)
-	} else {
-		cseq = max(callersCSeq, record.lastCSeq+1)
-	}
-	record.lastCSeq = cseq
+	record := cmp.Or(t.findLocked(key), new(call))
+	cseq := max(callersCSeq, record.nextCSeq)
+	record.nextCSeq = cseq + 1
 	setCSeq(try, cseq)
 	record.fixRAck(try)
 
@@ -162,10 +237,10 @@ func (c *Client) Number(try *sip.Request, credentials Credentials) {
 	if try.IsInvite() {
 		record.addInvite(invite{callersCSeq, cseq, uriKey(try), toTagKey(try), route.Branch(try), credentials})
 	}
-	if record.weBegan || route.InDialog(try) || cseq != callersCSeq {
-		t.others.Delete(key)
-		t.lasting.Put(key, record)
+	if try.Method == sip.REGISTER && cseq != callersCSeq {
+		record.isRegistration = true
 	}
+	t.putLocked(key, record)
 }
 
 func (c *call) begin(domain string) {

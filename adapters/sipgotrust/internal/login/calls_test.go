@@ -125,9 +125,10 @@ func TestCallKeepsItsLastFourInvites(t *testing.T) {
 	}
 }
 
-func TestFloodOfSingleRequestsPushesOutOnlyItsLike(t *testing.T) {
+func TestFloodOfEndedCallsPushesOutOnlyItsLike(t *testing.T) {
 	t.Parallel()
-	client, _ := newClient(t)
+	client, tokens := newClient(t)
+	tokens.dialogs = liveDialogs{"our call": nil, "their call": nil, "hung up": nil}
 	rows := []struct {
 		callID string
 		tries  int
@@ -136,22 +137,49 @@ func TestFloodOfSingleRequestsPushesOutOnlyItsLike(t *testing.T) {
 	}{
 		{"our call", 1, numbered("INVITE", 1), 2},
 		{"their call", 1, numbered("INFO", 1, inDialog), 2},
+		{"ringing", 1, numbered("INVITE", 1), 2},
 		{"retried", 2, numbered("REGISTER", 1), 3},
 		{"single", 1, numbered("MESSAGE", 1), 1},
+		{"refused", 2, numbered("INVITE", 1), 1},
+		{"hung up", 2, numbered("INVITE", 1), 1},
 	}
 	for _, tt := range rows {
 		*tt.req.CallID() = sip.CallIDHeader(tt.callID)
+		release := client.Hold(tt.req)
 		for range tt.tries {
 			client.Number(tt.req.Clone(), nil)
 		}
+		if tt.callID != "ringing" {
+			release()
+		}
 	}
-	flood := numbered("OPTIONS", 1)
+	tokens.dialogs.end("hung up")
+
+	flood := numbered("INVITE", 1)
 	for i := range 25_000 {
 		*flood.CallID() = sip.CallIDHeader(strconv.Itoa(i))
+		release := client.Hold(flood)
 		client.Number(flood, nil)
+		release()
 	}
 	for _, tt := range rows {
 		client.Number(tt.req, nil)
 		assert.Equal(t, tt.want, tt.req.CSeq().SeqNo, tt.callID)
 	}
+}
+
+func TestEndedCallKeepsNoToken(t *testing.T) {
+	t.Parallel()
+	client, tokens := newClient(t)
+	tokens.dialogs = liveDialogs{"call": nil}
+	invite := numbered("INVITE", 1)
+	for range 2 { // a second transaction adds no second watcher
+		release := client.Hold(invite)
+		client.Number(invite.Clone(), make(login.Credentials, 1))
+		release()
+	}
+	assert.Len(t, tokens.dialogs["call"], 1)
+	assert.Len(t, client.Follow(numbered("ACK", 1)), 1)
+	tokens.dialogs.end("call")
+	assert.Empty(t, client.Follow(numbered("ACK", 1)))
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/emiago/sipgo/sip"
 	"github.com/stretchr/testify/require"
@@ -27,6 +28,8 @@ func of[T any](items ...T) []T { return items }
 
 // An issuer gives the tokens "t1", "t2" and so on, and keeps what it was asked.
 type issuer struct {
+	dialogs liveDialogs // of the client that it serves
+
 	mu    sync.Mutex
 	asked []siptrust.Challenge
 }
@@ -56,7 +59,7 @@ func newClient(t *testing.T, edits ...func(*login.Config)) (*login.Client, *issu
 	for _, edit := range edits {
 		edit(&config)
 	}
-	client, err := login.NewClient(t.Context(), config)
+	client, err := login.NewClient(t.Context(), config, &tokens.dialogs)
 	require.NoError(t, err)
 	return client, tokens
 }
@@ -163,4 +166,22 @@ func tokensOn(req *sip.Request) string {
 		tokens = append(tokens, text)
 	}
 	return strings.Join(tokens, " ")
+}
+
+// liveDialogs has a list of watchers for each Call-ID that has a live dialog.
+type liveDialogs map[string][]func()
+
+func (d *liveDialogs) Watch(_ time.Time, req *sip.Request, onEnd func()) bool {
+	watchers, isLive := (*d)[req.CallID().Value()]
+	if isLive {
+		(*d)[req.CallID().Value()] = append(watchers, onEnd)
+	}
+	return isLive
+}
+
+func (d *liveDialogs) end(callID string) {
+	for _, onEnd := range (*d)[callID] {
+		onEnd()
+	}
+	delete(*d, callID)
 }

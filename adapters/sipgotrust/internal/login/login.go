@@ -44,7 +44,7 @@ type Client struct {
 }
 
 // NewClient returns a Client, or [siptrust.ErrConfig]. Each call for a token ends with ctx.
-func NewClient(ctx context.Context, config Config) (*Client, error) {
+func NewClient(ctx context.Context, config Config, dialogs Dialogs) (*Client, error) {
 	domains, err := readDomains(config.Domains)
 	if err != nil {
 		return nil, err
@@ -60,7 +60,7 @@ func NewClient(ctx context.Context, config Config) (*Client, error) {
 		domains: domains,
 		chooser: config.Chooser,
 		tokens:  newStore(ctx, config.Token),
-		calls:   newCallTable(),
+		calls:   newCallTable(dialogs),
 		asked:   recent.New[recent.Key, []credential](maxPlaces),
 	}, nil
 }

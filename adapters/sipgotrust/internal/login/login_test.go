@@ -39,7 +39,7 @@ func TestNewClient(t *testing.T) {
 		t.Run(tt.name, func(t *testing.T) {
 			config := login.Config{Domains: of("b.test"), Chooser: chooser, Token: new(issuer).token}
 			tt.edit(&config)
-			_, err := login.NewClient(t.Context(), config)
+			_, err := login.NewClient(t.Context(), config, new(liveDialogs))
 			verdict.Require(t, err, tt.want)
 		})
 	}

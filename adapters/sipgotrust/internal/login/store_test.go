@@ -60,7 +60,7 @@ func newSlowClient(ctx context.Context, t *testing.T) slowClient {
 				return &oauth2.Token{AccessToken: token}, nil
 			}
 			return nil, io.EOF
-		}})
+		}}, new(liveDialogs))
 	require.NoError(t, err)
 	return slowClient{client, t, calls}
 }

@@ -57,6 +57,10 @@ type Failure struct {
 	// domain, and not only for the one that was wanted.
 	DeadPath bool
 
+	// Server is set if a secure server has gone silent. Its other addresses then rest too, or each
+	// would keep a caller from the backup for another Timeout.
+	Server Server
+
 	// Unavailable is the target's 503, if it sent one.
 	Unavailable *sip.Response
 }
@@ -91,7 +95,22 @@ func (h *History) Failed(now time.Time, target siptrust.Target, failure Failure)
 		record.until, record.asked = end, false
 	}
 	h.rests.Put(key, record)
+
+	for _, sibling := range failure.Server {
+		if sibling.Addr != target.Addr {
+			h.restSiblingLocked(now, sibling)
+		}
+	}
 	return isNews
+}
+
+// restSiblingLocked rests an address that has not been tried. So nothing about it is reported.
+func (h *History) restSiblingLocked(now time.Time, target siptrust.Target) {
+	record, _ := h.rests.Get(target)
+	if end := now.Add(usualRest); end.After(record.until) {
+		record.until, record.asked = end, false
+		h.rests.Put(target, record)
+	}
 }
 
 func later(a, b time.Time) time.Time {

@@ -38,22 +38,31 @@ func (t *Transaction) runAttempt(find failover.Find) {
 		return
 	}
 
-	if at.Conn != nil && !at.wire.IsAck() {
-		at.Conn.Expect()
-	}
 	written := make(chan struct{})
 	if at.wire.IsInvite() {
-		at.outgoing.Tx.OnRetransmission(func(res *sip.Response) {
+		at.outgoing.OnRepeat(func(res *sip.Response) {
 			<-written
 			t.handle(failover.Response{Attempt: at.id, Response: res})
 		})
 	}
-	err = at.outgoing.Write()
+	t.noteLeaving(at)
+	err = at.outgoing.Write(t.dropWhen())
 	wasCut := err != nil && at.Conn != nil && !at.Conn.IsOpen()
 	t.handle(failover.Written{Attempt: at.id, Err: err, Cut: wasCut})
 	close(written)
 	if err == nil && !at.wire.IsAck() {
 		t.watch(at)
+	}
+}
+
+// dropWhen returns a channel that closes when a request which waits for a slow peer is to be dropped.
+// So no more can wait than there are callers.
+func (t *Transaction) dropWhen() <-chan struct{} {
+	switch t.request.Method {
+	case sip.ACK, sip.CANCEL, sip.BYE:
+		return t.sender.ctx.Done() // without them, the peer would keep a call
+	default:
+		return t.findCtx.Done()
 	}
 }
 
@@ -80,7 +89,7 @@ func (t *Transaction) nextAttempt() (*attempt, error) {
 		}
 		t.finder.failed(found, err, false)
 		if !found.pinned && found.Conn == nil {
-			t.sender.TargetFailed(found.Target, err, route.Failure{DeadPath: isNetwork && netErr.Timeout()})
+			t.sender.targetFailed(found.Target, err, route.Failure{DeadPath: isNetwork && netErr.Timeout()})
 		}
 	}
 }
@@ -129,6 +138,10 @@ func (t *Transaction) watch(at *attempt) {
 	for {
 		select {
 		case res := <-tx.Responses():
+			if err := at.outgoing.CheckScreened(res); err != nil {
+				t.handle(failover.Ended{Attempt: at.id, Err: err})
+				return
+			}
 			t.handle(failover.Response{Attempt: at.id, Response: res})
 		case <-cut:
 			cut = nil

@@ -41,6 +41,8 @@ type candidate struct {
 	isFlow    bool // it is the plan's connection
 	reused    bool // its connection was open before the request
 	dualStack bool // its server has addresses in both families
+
+	server route.Server // the addresses that it was chosen among
 }
 
 func (s *Sender) newFinder(p *plan, callID string) *finder {
@@ -134,7 +136,7 @@ func (f *finder) byHop(ctx context.Context) (candidate, bool) {
 		f.steps = f.steps[1:]
 		return candidate{}, false
 	}
-	found := candidate{Way: bridge.Way{Target: choice.Targets[0]}, pinned: f.plan.pinnedHop, dualStack: choice.DualStack}
+	found := candidate{Way: bridge.Way{Target: choice.Targets[0]}, pinned: f.plan.pinnedHop, dualStack: choice.DualStack, server: choice.Targets}
 	if !choice.Targets.IsSecure() {
 		return found, true
 	}
@@ -187,8 +189,9 @@ func (f *finder) isConnected(server route.Server) bool {
 func (f *finder) requestFor(server route.Server) (conns.Request, error) {
 	p := f.plan
 	request := conns.Request{Targets: server, Domains: p.domains}
-	if ip, ok := netip.AddrFromSlice(p.local.IP); ok {
-		request.Local = netip.AddrPortFrom(ip.Unmap(), uint16(p.local.Port)) //nolint:gosec // a port
+	local := f.sender.config.Bridge.LocalFor(server[0].Transport, p.local)
+	if ip, ok := netip.AddrFromSlice(local.IP); ok {
+		request.Local = netip.AddrPortFrom(ip.Unmap(), uint16(local.Port)) //nolint:gosec // a port
 	}
 	if pathOf := f.sender.config.WSSPath; pathOf != nil && server[0].Transport == siptrust.WSS {
 		request.Path = pathOf(p.domains[0])

@@ -32,11 +32,30 @@ func (t *Transaction) learn(at *attempt, res *sip.Response) {
 }
 
 func (t *Transaction) learnDialog(at *attempt, res *sip.Response) {
-	link := dialog.Link{Flow: at.ClearFlow, Transport: at.Target.Transport}
-	if at.Conn != nil {
-		link = LinkOver(cmp.Or(at.outgoing.AnsweredOn(), at.Conn), at.Domain)
+	if dialog.Concerns(t.request.Method) {
+		t.sender.config.Dialogs.Received(time.Now(), t.request, res, at.link())
 	}
-	t.sender.config.Dialogs.Received(t.request, res, link)
+}
+
+func (t *Transaction) noteLeaving(at *attempt) {
+	if dialog.Concerns(t.request.Method) {
+		t.sender.config.Dialogs.Leaving(time.Now(), at.wire, at.link())
+	}
+}
+
+// noteEnd takes the error with which the transaction is about to end.
+func (t *Transaction) noteEnd(err error) {
+	if !t.settled.Load() && dialog.Concerns(t.request.Method) {
+		t.sender.config.Dialogs.Unanswered(time.Now(), t.request, errors.Is(err, sip.ErrTransactionTimeout))
+	}
+}
+
+// link describes the attempt's way to the dialog table. A response may have come on another connection.
+func (at *attempt) link() dialog.Link {
+	if at.Conn == nil {
+		return dialog.Link{Flow: at.ClearFlow, Transport: at.Target.Transport}
+	}
+	return LinkOver(cmp.Or(at.outgoing.AnsweredOn(), at.Conn), at.Domain)
 }
 
 func (t *Transaction) learnTarget(at *attempt, res *sip.Response) {
@@ -53,14 +72,20 @@ func (t *Transaction) learnTarget(at *attempt, res *sip.Response) {
 }
 
 func (t *Transaction) rest(at *attempt, why failover.Rest) {
-	// A secure connection finds out by itself whether its path is dead.
-	deadPath := at.Conn == nil && errors.Is(why.Cause, sip.ErrTransactionTimeout)
-	t.sender.TargetFailed(at.Target, why.Cause, route.Failure{DeadPath: deadPath, Unavailable: why.Unavailable})
+	failure := route.Failure{Unavailable: why.Unavailable}
+	if errors.Is(why.Cause, sip.ErrTransactionTimeout) {
+		if at.Conn == nil {
+			failure.DeadPath = true
+		} else { // which finds out by itself whether its path is dead
+			failure.Server = at.server
+		}
+	}
+	t.sender.targetFailed(at.Target, why.Cause, failure)
 }
 
 // noteSilence lets callers with short deadlines find a dead clear target between them.
 func (t *Transaction) noteSilence(at *attempt, sent time.Time) {
 	if t.sender.config.History.GaveUp(time.Now(), sent, at.Target) >= t.sender.config.Timeout {
-		t.sender.TargetFailed(at.Target, failover.ErrSilent, route.Failure{DeadPath: true})
+		t.sender.targetFailed(at.Target, failover.ErrSilent, route.Failure{DeadPath: true})
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"time"
 
 	"github.com/emiago/sipgo/sip"
 
@@ -76,7 +77,7 @@ func (p *plan) downFlow(req *sip.Request, flow route.Flow) error {
 }
 
 func (s *Sender) planByRoute(p *plan, req *sip.Request) error {
-	binding, _ := s.config.Dialogs.Find(req) // zero outside a dialog
+	binding, _ := s.config.Dialogs.Find(time.Now(), req) // zero outside a dialog
 	p.hop, p.hopErr = route.NextHop(req, s.config.Locator.Transports, binding.Transport)
 	p.domains = binding.Domains(p.hop)
 	p.secure = route.IsSecure(binding.Transport) || p.hop.IsSecure()

@@ -115,10 +115,20 @@ func (t *Transaction) start(ctx context.Context) error {
 	}
 }
 
-// TargetFailed puts a target to rest, and tells the user if that is news.
-func (s *Sender) TargetFailed(target siptrust.Target, err error, failure route.Failure) {
-	isRequestsFault := conns.IsRequestsFault(err) || errors.Is(err, sip.ErrUDPMTUCongestion)
-	if isRequestsFault || s.ctx.Err() != nil {
+// ConnectionFailed puts the target of a connection to rest. It fits [conns.Config].
+func (s *Sender) ConnectionFailed(failure conns.Failure) {
+	err := failure.Err
+	// A request may time out in the same instant. Whichever is reported, it is the same error.
+	if errors.Is(err, conns.ErrUnresponsive) {
+		err = fmt.Errorf("%w: %w", err, sip.ErrTransactionTimeout)
+	}
+	s.targetFailed(failure.Target, err, route.Failure{DeadPath: failure.DeadPath, Server: failure.Server})
+}
+
+// targetFailed puts a target to rest, and tells the user if that is news. Every rest begins here.
+func (s *Sender) targetFailed(target siptrust.Target, err error, failure route.Failure) {
+	isOurFault := conns.IsLocalFault(err) || errors.Is(err, sip.ErrUDPMTUCongestion)
+	if isOurFault || s.ctx.Err() != nil {
 		return
 	}
 	if isNews := s.config.History.Failed(time.Now(), target, failure); isNews {

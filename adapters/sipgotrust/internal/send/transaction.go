@@ -73,6 +73,9 @@ func (t *Transaction) Request() *sip.Request { return t.request }
 // Transport returns the one by which the request first left.
 func (t *Transaction) Transport() siptrust.Transport { return t.first.Target.Transport }
 
+// FilledContact returns the Contact with which the request first left, if that is not the caller's.
+func (t *Transaction) FilledContact() *sip.ContactHeader { return t.first.outgoing.FilledContact() }
+
 // Abandon is Terminate for a caller who has never been told of this transaction. An INVITE is
 // then cancelled, or its call is ended.
 func (t *Transaction) Abandon() {
@@ -88,6 +91,7 @@ func (t *Transaction) giveUp(err error) { t.leave(failover.Leave{Err: err, Unawa
 
 func (t *Transaction) leave(event failover.Leave) {
 	t.handle(event)
+	t.stopFinding()  // at once, so that no write begins after the caller has its error
 	t.End(event.Err) // at once, though responses may be unread
 }
 
@@ -146,6 +150,7 @@ func (t *Transaction) carryOut(action failover.Action) (repeat *sip.Response) {
 		return action.Response
 	case failover.Finish:
 		t.stopFinding()
+		t.noteEnd(action.Err)
 		t.PutEnd(cmp.Or(action.Err, sip.ErrTransactionTerminated))
 
 	case failover.Rest:
