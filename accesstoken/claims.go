@@ -36,6 +36,7 @@ type claimSet struct {
 	TokenType string  `json:"token_type"`
 	TokenUse  string  `json:"token_use"`
 	Kind      anyText `json:"type"`
+	TokenKind anyText `json:"tokenType"` // Casdoor's
 
 	// CodeHash ties an ID token to its authorization code (OpenID Connect Core, Section 3.3.2.11).
 	// at_hash is no such mark: a server may make its access tokens with the code for ID tokens.
@@ -110,7 +111,7 @@ func (want expectations) check(c *claimSet) error {
 
 // checkIsAccessToken refuses a token that says it is something else.
 func (c *claimSet) checkIsAccessToken() error {
-	kinds := []string{c.Type, c.TokenType, c.TokenUse, string(c.Kind)}
+	kinds := []string{c.Type, c.TokenType, c.TokenUse, string(c.Kind), string(c.TokenKind)}
 	if i := slices.IndexFunc(kinds, isOtherKind); i >= 0 {
 		return fmt.Errorf("wanted an access token, found one of type %q", kinds[i])
 	}
@@ -120,10 +121,13 @@ func (c *claimSet) checkIsAccessToken() error {
 	return nil
 }
 
+// withoutSeparators makes one word of "refresh_token", "refresh-token" and "refresh token".
+var withoutSeparators = strings.NewReplacer("_", "", "-", "", " ", "")
+
 // isOtherKind reports the names that servers have for what is no access token.
 func isOtherKind(kind string) bool {
-	switch strings.ToLower(kind) {
-	case "refresh", "refresh_token", "refreshtoken", "offline", "id", "id_token", "idtoken", "authorize_code", "authorization_code":
+	switch withoutSeparators.Replace(strings.ToLower(kind)) {
+	case "refresh", "refreshtoken", "offline", "id", "idtoken", "authorizecode", "authorizationcode":
 		return true
 	}
 	return false
