@@ -107,11 +107,12 @@ func NAT64Addrs(ctx context.Context, resolver Resolver, addr netip.Addr) ([]neti
 // Without SRV records, or with a port or a numeric host, the transport is the URI's. If the URI
 // names none, it is UDP, or TCP, or else the first of Transports. WebSocket has no SRV records of
 // its own, so without NAPTR a name's addresses are its targets. A name under .invalid is never
-// looked up.
+// looked up. For localhost and the names under it, only addresses are (RFC 6761).
 //
 // A lookup that fails is never taken for "no records". Nor does it hide the targets that other
 // lookups find: while there is something else to try, it gets only half of the time that ctx has
-// left. A failed NAPTR lookup ends the search, unless only secure transports are allowed.
+// left. The records that a failed NAPTR lookup hides may demand TLS, so only secure transports
+// follow it: those that have SRV records, or all if no clear one is allowed.
 //
 // Locate stops at 64 lookups or 256 targets. A host's addresses count as one lookup, which may
 // call the resolver three times.
@@ -195,7 +196,7 @@ func (l Locator) query(ctx context.Context, uri string) (*locate.Query[Transport
 	case contact.Addr.IsValid() || syntax.IsInvalidName(contact.Text):
 	case l.Resolver == nil:
 		return nil, fmt.Errorf("%w: Locator.Resolver is nil; net.DefaultResolver is the system's", ErrConfig)
-	case u.Port == 0:
+	case u.Port == 0 && !syntax.IsLocalhost(contact.Text):
 		for _, t := range l.Transports {
 			query.Services = append(query.Services, t.serviceAt(contact.Text))
 		}

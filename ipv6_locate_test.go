@@ -196,7 +196,9 @@ func TestLocateRefuses(t *testing.T) {
 		{"and an empty target", "sips:blank.example", l, siptrust.ErrNoSIPServer, "no such service"},
 		{"a name under .invalid needs no resolver", "sip:a.invalid", siptrust.Locator{}, siptrust.ErrNoSIPServer, ".invalid"},
 		{"so does a failure", "sip:flaky.example", l, siptrust.ErrLookupFailed, "misbehaving"},
-		{"a failed NAPTR lookup", "sip:example.com", siptrust.Locator{Resolver: naptrTable{zone, nil, net.ErrClosed}}, siptrust.ErrLookupFailed, "closed"},
+		{"a failed NAPTR lookup, with only addresses behind it", "sip:b.example.net", siptrust.Locator{Resolver: naptrTable{zone, nil, net.ErrClosed}}, siptrust.ErrLookupFailed, "closed"},
+		{"a failed NAPTR lookup, with only clear transports", "sip:example.com",
+			siptrust.Locator{Resolver: naptrTable{zone, nil, net.ErrClosed}, Transports: of(siptrust.TCP, siptrust.UDP)}, siptrust.ErrLookupFailed, "closed"},
 		{"a failure in one family", "sip:a.example:5060", siptrust.Locator{Resolver: halfBroken{}}, siptrust.ErrLookupFailed, "no ip6"},
 		{"no resolver", "sip:example.com", siptrust.Locator{}, siptrust.ErrConfig, "Resolver"},
 		{"an unknown family", "sip:192.0.2.1", siptrust.Locator{Family: 3}, siptrust.ErrConfig, "Family"},
@@ -250,6 +252,9 @@ func TestLocateByNAPTR(t *testing.T) {
 
 	l.Resolver = naptrTable{table: zone, err: net.ErrClosed}
 	requireTargets(t, l, "sips:example.com", "TLS 192.0.2.10:5071")
+	requireTargets(t, l, "sip:example.com", "TLS 192.0.2.10:5071")
+	l.Transports = of(siptrust.UDP, siptrust.WS, siptrust.TLS)
+	requireTargets(t, l, "sip:example.com", "TLS 192.0.2.10:5071")
 	l.Transports = of(siptrust.TLS, siptrust.WSS)
 	requireTargets(t, l, "sip:b.example.net", "TLS 192.0.2.11:5061, WSS 192.0.2.11:443")
 
@@ -257,6 +262,19 @@ func TestLocateByNAPTR(t *testing.T) {
 	l.Resolver = naptrTable{table: zone, naptr: []siptrust.NAPTR{{2, 1, "s", "SIPS+D2W", "", "_other.example.net."}, {1, 1, "s", "SIP+D2W", "", "_sip._tcp.example.com."}}}
 	requireTargets(t, l, "sip:example.com", "WS 192.0.2.11:5070, WSS 192.0.2.10:5080")
 	requireTargets(t, l, "sips:example.com", "WSS 192.0.2.10:5080")
+}
+
+// RFC 6761, Section 6.3: such a name has addresses, and no other record.
+func TestLocalhostIsAskedOnlyForItsAddresses(t *testing.T) {
+	for uri, name := range map[string]string{"sip:localhost": "localhost", "sip:bob@LocalHost.": "localhost", "sip:pbx.localhost": "pbx.localhost."} {
+		w := &witness{naptrTable: naptrTable{table: table{name: "127.0.0.1"}, err: net.ErrClosed}}
+		requireTargets(t, siptrust.Locator{Resolver: w}, uri, "UDP 127.0.0.1:5060")
+		for _, call := range w.calls {
+			assert.True(t, strings.HasPrefix(call, name+" "), call)
+		}
+	}
+	other := table{"_sip._udp.localhost.example.": "a.example.:5070", "a.example.": "192.0.2.1"}
+	requireTargets(t, siptrust.Locator{Resolver: other}, "sip:localhost.example", "UDP 192.0.2.1:5070")
 }
 
 // A witness notes each call of a resolver, with the minutes that it was given.
@@ -335,7 +353,7 @@ func TestWhichLookupsAreMadeAndHowLongEachMayTake(t *testing.T) {
 	for uri, want := range map[string]string{
 		"sip:example.com:5070":          "example.com. 60",
 		"sips:example.com":              "NAPTR 30, SRV 60, a.example.net. 60",
-		"sip:example.com":               "NAPTR 60, SRV 30, a.example.net. 30, SRV 30, b.example.net. 30, SRV 60",
+		"sip:example.com":               "NAPTR 30, SRV 30, a.example.net. 30, SRV 30, b.example.net. 30, SRV 60",
 		"sip:two.example;transport=tls": "SRV 60, a. 30, b. 60",
 		"sip:u@df7jal23ls0d.invalid":    "",
 		"sip:a.example;maddr=INVALID.":  "",

@@ -101,10 +101,11 @@ func (w *walk[T]) addLiteral(ctx context.Context) {
 // addDomain follows NAPTR, then SRV, then the domain's own addresses.
 func (w *walk[T]) addDomain(ctx context.Context) {
 	if w.NAPTR != nil {
+		secureServices := slices.DeleteFunc(slices.Clone(w.Services), func(s Service[T]) bool { return !s.Secure })
+		services, ok := lookup(ctx, w, w.Host.Text, len(secureServices) > 0, w.NAPTR)
 		// Records that we cannot see may demand TLS, so no clear transport follows a failure.
-		secure := !slices.ContainsFunc(w.Services, func(s Service[T]) bool { return !s.Secure })
-		services, ok := lookup(ctx, w, w.Host.Text, secure, w.NAPTR)
-		if !ok && !secure {
+		if !ok && len(secureServices) < len(w.Services) {
+			w.addEachSRV(ctx, secureServices)
 			return
 		}
 		if len(services) > 0 {
@@ -130,6 +131,14 @@ func (w *walk[T]) addDomain(ctx context.Context) {
 			found, ok := w.addSRV(ctx, service, i < len(w.Services)-1)
 			useAddresses, failed = useAddresses && !found, failed || !ok
 		}
+	}
+}
+
+// addEachSRV adds what the services' SRV records name, and never the domain's own addresses.
+func (w *walk[T]) addEachSRV(ctx context.Context, services []Service[T]) {
+	services = slices.DeleteFunc(services, func(s Service[T]) bool { return s.SRVName == "" })
+	for i, service := range services {
+		w.addSRV(ctx, service, i < len(services)-1)
 	}
 }
 

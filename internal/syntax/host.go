@@ -181,7 +181,13 @@ func IsUnicast(addr netip.Addr) bool {
 }
 
 // IsInvalidName reports a name under .invalid, which never resolves (RFC 6761, Section 6.4).
-func IsInvalidName(name string) bool {
+func IsInvalidName(name string) bool { return EqualFold(lastLabel(name), "invalid") }
+
+// IsLocalhost reports localhost or a name under it, which has no record but its addresses
+// (RFC 6761, Section 6.3).
+func IsLocalhost(name string) bool { return EqualFold(lastLabel(name), "localhost") }
+
+func lastLabel(name string) string {
 	name = strings.TrimSuffix(name, ".")
-	return EqualFold(name[strings.LastIndexByte(name, '.')+1:], "invalid")
+	return name[strings.LastIndexByte(name, '.')+1:]
 }
