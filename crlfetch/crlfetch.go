@@ -27,6 +27,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/siptrust/siptrust/internal/crl"
 	"github.com/siptrust/siptrust/internal/fault"
 )
 
@@ -66,6 +67,8 @@ type Config struct {
 	// fetch has failed, or a copy could not be saved. Call sipgotrust's Agent.Update from it, so
 	// that a revocation closes open connections. It is called from many goroutines, and must not
 	// call [Fetcher.Close].
+	//
+	// It is not told when a copy that was dropped to make room comes back with the same entries.
 	OnFetch func(url string, err error)
 }
 
@@ -79,7 +82,8 @@ type Fetcher struct {
 	cancel     context.CancelFunc
 	workers    sync.WaitGroup // a goroutine for each source
 
-	table table
+	table     table
+	histories histories
 }
 
 // New returns a Fetcher, or siptrust.ErrConfig. It sends no request.
@@ -115,6 +119,7 @@ var errNoFetcher = fmt.Errorf("%w: the Fetcher is not from crlfetch.New", fault.
 // Policy.CRLs does, so even a stale copy revokes. It takes for granted that issuer has signed cert.
 //
 // Check waits only for the first copy of a CRL, and only once. With the copies in hand it does no I/O.
+// If a copy is stale at now, as after a laptop's sleep, Check starts a fetch and does not wait for it.
 func (f *Fetcher) Check(cert, issuer *x509.Certificate, now time.Time) error {
 	if f == nil || f.ctx == nil {
 		return errNoFetcher
@@ -129,10 +134,15 @@ func (f *Fetcher) Check(cert, issuer *x509.Certificate, now time.Time) error {
 	if len(urls) == 0 {
 		return errors.New("crlfetch: the certificate names no http: URL for its CRL, or only one with a user name; put the CRL in Policy.CRLs")
 	}
+	// A source keeps its first issuer. One that can sign no CRL would stand in the way of its reissue.
+	if !crl.MaySignCRLs(issuer) {
+		return fmt.Errorf("crlfetch: no CRL of %s counts, since that CA's keyUsage lacks cRLSign", fault.Name(issuer.Subject))
+	}
 
 	var sources []*source
 	for _, url := range urls {
 		if s := f.table.find(url, issuer); s != nil {
+			s.wakeIfStale(now)
 			if s.lastFailure() != nil { // the cause may be an odd certificate that came before this one
 				s.offer(cert)
 			}

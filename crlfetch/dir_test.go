@@ -254,10 +254,32 @@ func TestCopyIsStoredOnceTheFolderWorksAgain(t *testing.T) {
 		dir := filepath.Join(t.TempDir(), "crls")
 		f := s.fetcher(t, crlfetch.Config{Dir: dir})
 		require.NoError(t, os.Remove(dir))
+		require.NoError(t, os.WriteFile(dir, nil, 0o600)) // in the folder's way
 		requireGood(t, f, s.leaf())
 
-		require.NoError(t, os.MkdirAll(dir, 0o700))
+		require.NoError(t, os.Remove(dir))
 		pass(time.Hour)
 		assert.Len(t, filesIn(dir), 1)
 	})
+}
+
+func TestFolderThatIsEmptiedIsFilledAgain(t *testing.T) {
+	for name, empty := range map[string]func(path string) error{
+		"the file goes":   os.Remove,
+		"the folder goes": func(path string) error { return os.RemoveAll(filepath.Dir(path)) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			inBubble(t, func(t *testing.T, s *site) {
+				config, path := stored(t, s)
+				file := testpki.Must(os.ReadFile(path))
+				requireGood(t, s.fetcher(t, config), s.leaf())
+				pass(time.Minute)
+
+				require.NoError(t, empty(path))
+				pass(time.Hour)
+				require.FileExists(t, path)
+				assert.Equal(t, file, testpki.Must(os.ReadFile(path)))
+			})
+		})
+	}
 }

@@ -26,6 +26,8 @@ var (
 	partialName = regexp.MustCompile(`^[0-9a-f]{64}\.crl\.[0-9]+\.tmp$`)
 )
 
+const dirMode = 0o750
+
 // abandonedAfter is the age at which a partial file is surely left from a crash. A younger one may
 // be that of another process which shares the folder.
 const abandonedAfter = time.Hour
@@ -47,7 +49,7 @@ func (f folder) open() (files []savedFile, err error) {
 	if f.dir == "" {
 		return nil, nil
 	}
-	if err := os.MkdirAll(f.dir, 0o750); err != nil {
+	if err := os.MkdirAll(f.dir, dirMode); err != nil {
 		return nil, err
 	}
 	entries, err := os.ReadDir(f.dir)
@@ -80,10 +82,21 @@ func (f folder) read(name string) ([]byte, error) {
 	return readAtMost(file, f.maxSize)
 }
 
+func (f folder) has(name string) bool {
+	if f.dir == "" {
+		return false
+	}
+	_, err := os.Stat(filepath.Join(f.dir, name))
+	return err == nil
+}
+
 // write puts a whole file in place, or none.
 func (f folder) write(name string, der []byte) error {
 	if f.dir == "" {
 		return nil
+	}
+	if err := os.MkdirAll(f.dir, dirMode); err != nil { // a cleaner of caches may have removed it
+		return err
 	}
 	file, err := os.CreateTemp(f.dir, name+".*.tmp")
 	if err != nil {

@@ -1,6 +1,7 @@
 package crlfetch_test
 
 import (
+	"crypto/x509"
 	"net/http"
 	"slices"
 	"testing"
@@ -303,4 +304,56 @@ func TestOneCACannotSpoilAnothersCopy(t *testing.T) {
 			})
 		})
 	}
+}
+
+// A laptop's timers stand still while it sleeps, so only the time that Check is given shows the lapse.
+func TestCheckThatFindsItsCopyStaleStartsAFetch(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		const day = 24 * time.Hour
+		s.publish(s.ca.EditedCRL(lasting(1, 0, day)))
+		f, leaf := s.fetcher(t, crlfetch.Config{}), s.leaf()
+		checkAfterSleep := func() error { return f.Check(leaf.Certificate, s.ca.Certificate, time.Now().Add(2*day)) }
+		requireGood(t, f, leaf)
+		pass(time.Minute)
+		requireGood(t, f, leaf)
+		pass(time.Minute)
+		require.Len(t, s.visited(), 1, "a current copy starts none")
+
+		s.publish(s.ca.EditedCRL(lasting(2, 0, 7*day)))
+		require.ErrorContains(t, checkAfterSleep(), "stale")
+		pass(0)
+		assert.NoError(t, checkAfterSleep())
+	})
+}
+
+func TestChecksOfAStaleCopyKeepToTheBackoff(t *testing.T) {
+	for name, handler := range map[string]http.HandlerFunc{"the CA is down": down, "the CA has nothing newer": nil} {
+		t.Run(name, func(t *testing.T) {
+			inBubble(t, func(t *testing.T, s *site) {
+				f, leaf := s.fetcher(t, crlfetch.Config{}), s.leaf()
+				requireGood(t, f, leaf)
+				if handler != nil {
+					s.handle(handler)
+				}
+				for range 200 {
+					require.Error(t, f.Check(leaf.Certificate, s.ca.Certificate, time.Now().AddDate(1, 0, 0)))
+					pass(100 * time.Millisecond)
+				}
+				assert.Equal(t, []time.Duration{time.Second, time.Second, 2 * time.Second, 4 * time.Second, 8 * time.Second}, s.gaps())
+			})
+		})
+	}
+}
+
+func TestCAThatIsReissuedWithTheRightToSignCRLs(t *testing.T) {
+	inBubble(t, func(t *testing.T, s *site) {
+		before := *s.ca.Certificate
+		before.KeyUsage &^= x509.KeyUsageCRLSign
+		f, leaf := s.fetcher(t, crlfetch.Config{}), s.leaf()
+		require.ErrorContains(t, f.Check(leaf.Certificate, &before, time.Now()), "cRLSign")
+		pass(time.Hour)
+
+		requireGood(t, f, leaf)
+		assert.ErrorContains(t, f.Check(leaf.Certificate, &before, time.Now()), "cRLSign", "the old certificate gains nothing")
+	})
 }

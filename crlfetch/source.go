@@ -14,12 +14,6 @@ import (
 	"github.com/siptrust/siptrust/internal/fault"
 )
 
-// After a failure the wait doubles, from the first to the longest.
-const (
-	firstBackoff   = time.Second
-	longestBackoff = 5 * time.Minute
-)
-
 // A source is one URL for one issuer. Each issuer has a copy of its own, so that one CA cannot
 // spoil another's by naming its URL. A goroutine keeps that copy fresh.
 type source struct {
@@ -32,6 +26,7 @@ type source struct {
 	drop     context.CancelCauseFunc
 	firstTry context.Context // ends when checks are to wait no longer
 	tried    context.CancelFunc
+	wake     chan struct{} // holds a value once a check has found the copy stale
 
 	held     atomic.Pointer[crl.Single]       // nil until there is a copy
 	cert     atomic.Pointer[x509.Certificate] // one that a copy must cover
@@ -42,13 +37,13 @@ type source struct {
 
 	// Only run uses these.
 	etag    string // of the copy
-	unsaved bool   // the folder lacks the copy
+	unsaved bool   // the copy is newer than any in the folder
 }
 
 var errDropped = errors.New("it was dropped to make room")
 
 func (f *Fetcher) newSource(url string, cert, issuer *x509.Certificate) *source {
-	s := &source{fetcher: f, url: url, issuer: issuer, file: fileName(url, issuer)}
+	s := &source{fetcher: f, url: url, issuer: issuer, file: fileName(url, issuer), wake: make(chan struct{}, 1)}
 	s.cert.Store(cert)
 	s.ctx, s.drop = context.WithCancelCause(f.ctx)
 	s.firstTry, s.tried = context.WithTimeout(s.ctx, f.config.Timeout)
@@ -61,47 +56,6 @@ func (s *source) offer(cert *x509.Certificate) {
 	if held := s.held.Load(); held == nil || held.CheckFit(s.cert.Load(), time.Now()) != nil {
 		s.cert.Store(cert)
 	}
-}
-
-func (s *source) run() {
-	defer s.tried()
-	s.load()
-	config := s.fetcher.config
-	backoff := firstBackoff
-	for {
-		changed, err := s.refresh()
-		if s.ctx.Err() != nil {
-			if errors.Is(context.Cause(s.ctx), errDropped) {
-				s.fetcher.folder.remove([]string{s.file}) // it may have been saved since
-			}
-			return
-		}
-		s.failure.Store(&err)
-		s.tried() // before OnFetch, which may check certificates itself
-		if changed {
-			config.OnFetch(s.url, nil)
-		}
-		if err != nil {
-			config.OnFetch(s.url, err)
-		}
-
-		wait := backoff
-		if err == nil || errors.Is(err, errNotSaved) {
-			wait, backoff = s.untilRefresh(), firstBackoff
-		} else {
-			backoff = max(firstBackoff, min(2*backoff, longestBackoff, config.Refresh))
-		}
-		select {
-		case <-time.After(wait):
-		case <-s.ctx.Done():
-			return
-		}
-	}
-}
-
-func (s *source) untilRefresh() time.Duration {
-	halfway := time.Until(s.held.Load().NextUpdate) / 2
-	return min(s.fetcher.config.Refresh, max(halfway, firstBackoff))
 }
 
 // load takes the copy from the folder. A spoilt one is passed over, and the next fetch replaces it.
@@ -164,12 +118,14 @@ func (s *source) fetch() (changed bool, err error) {
 	return true, nil
 }
 
-// save writes the copy to the folder, unless it is there. So each refresh tries a failed write again.
+// save writes the copy to the folder, unless it is there. So each refresh tries a failed write again,
+// and brings back a file that has gone.
 func (s *source) save() error {
-	if !s.unsaved {
+	held := s.held.Load()
+	if held == nil || !s.unsaved && s.fetcher.folder.has(s.file) {
 		return nil
 	}
-	if err := s.fetcher.folder.write(s.file, s.held.Load().DER()); err != nil {
+	if err := s.fetcher.folder.write(s.file, held.DER()); err != nil {
 		return fmt.Errorf("%w: %w", errNotSaved, err)
 	}
 	s.unsaved = false

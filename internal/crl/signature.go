@@ -31,7 +31,7 @@ func keyOf(issuer *x509.Certificate) [sha256.Size]byte {
 
 // whyNotFrom says why the CRL cannot be taken for an issuer's, or is empty. key is keyOf(issuer).
 func (l *list) whyNotFrom(issuer *x509.Certificate, key [sha256.Size]byte) string {
-	if !maySignCRLs(issuer) {
+	if !MaySignCRLs(issuer) {
 		return "does not count, since that CA's keyUsage lacks cRLSign"
 	}
 	if err := l.verdictFor(issuer, key)(); err != nil {
@@ -60,8 +60,8 @@ func (l *list) verdictFor(issuer *x509.Certificate, key [sha256.Size]byte) func(
 
 var oidKeyUsage = asn1.ObjectIdentifier{2, 5, 29, 15}
 
-// maySignCRLs is RFC 5280, Section 6.3.3 (f).
-func maySignCRLs(issuer *x509.Certificate) bool {
+// MaySignCRLs is RFC 5280, Section 6.3.3 (f).
+func MaySignCRLs(issuer *x509.Certificate) bool {
 	if issuer.KeyUsage&x509.KeyUsageCRLSign != 0 {
 		return true
 	}

@@ -1,6 +1,7 @@
 package crl
 
 import (
+	"crypto/sha256"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -35,6 +36,9 @@ func ParseSingle(file []byte, issuer *x509.Certificate) (*Single, error) {
 
 // DER returns the CRL's bytes, which are not to be changed.
 func (s *Single) DER() []byte { return s.list.der }
+
+// EntriesHash is the same for two CRLs that list the same entries.
+func (s *Single) EntriesHash() [sha256.Size]byte { return sha256.Sum256(s.list.entries.der) }
 
 // CheckFit returns an error unless the CRL is complete, is in force, and covers a certificate.
 // It may be stale.
