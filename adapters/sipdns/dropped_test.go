@@ -78,9 +78,9 @@ func TestSlowFamilyIsAwaitedWhenTheOtherHasNoAddress(t *testing.T) {
 
 func TestOnlyTheFirstCallerWaitsForADroppedQuestion(t *testing.T) {
 	t.Parallel()
-	records := append([]string{
-		`six.test. 600 NAPTR 0 0 "s" "SIPS+D2T" "" _sips._tcp.six.test.`,
-		`_sips._tcp.six.test. 600 SRV 0 0 5071 six.test.`,
+	records := append([]string{ // only the NAPTR record leads to this SRV name
+		`six.test. 600 NAPTR 0 0 "s" "SIPS+D2T" "" _sips._tcp.edge.six.test.`,
+		`_sips._tcp.edge.six.test. 600 SRV 0 0 5071 six.test.`,
 	}, dualStack...)
 	for _, dropped := range []uint16{dns.TypeNAPTR, dns.TypeSRV, dns.TypeAAAA} {
 		t.Run(dns.TypeToString[dropped], func(t *testing.T) {

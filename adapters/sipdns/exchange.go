@@ -20,10 +20,9 @@ const (
 // exchange asks one server. It returns a reply that says what the name has, or that it has nothing.
 // network is "udp", which turns to TCP for a long reply, or "tcp".
 func exchange(ctx context.Context, network, server string, q question) (*dns.Msg, error) {
-	query := new(dns.Msg).SetQuestion(q.name, q.kind).SetEdns0(udpSize, false)
-	reply, err := roundTrip(ctx, network, server, query)
-	if err == nil && reply.Truncated && network == "udp" {
-		reply, err = roundTrip(ctx, "tcp", server, query)
+	reply, err := askInFull(ctx, network, server, new(dns.Msg).SetQuestion(q.name, q.kind).SetEdns0(udpSize, false))
+	if err == nil && reply.Rcode == dns.RcodeFormatError { // so says a server that knows no EDNS (RFC 6891, Section 7)
+		reply, err = askInFull(ctx, network, server, new(dns.Msg).SetQuestion(q.name, q.kind))
 	}
 	switch {
 	case err != nil && ctx.Err() != nil:
@@ -40,14 +39,24 @@ func exchange(ctx context.Context, network, server string, q question) (*dns.Msg
 	return reply, nil
 }
 
+// askInFull asks again over TCP if the reply is too long for UDP.
+func askInFull(ctx context.Context, network, server string, query *dns.Msg) (*dns.Msg, error) {
+	reply, err := roundTrip(ctx, network, server, query)
+	if err == nil && reply.Truncated && network == "udp" {
+		return roundTrip(ctx, "tcp", server, query)
+	}
+	return reply, err
+}
+
 func isFailure(reply *dns.Msg) bool {
 	return reply.Rcode != dns.RcodeSuccess && reply.Rcode != dns.RcodeNameError
 }
 
 // isReferral reports an empty reply from a server that neither knows the zone nor has asked others.
+// An SOA shows that it has, though some forwarders set no flag to say so (RFC 2308, Section 2.2).
 func isReferral(reply *dns.Msg) bool {
 	isEmpty := reply.Rcode == dns.RcodeSuccess && len(reply.Answer) == 0
-	return isEmpty && !reply.Authoritative && !reply.RecursionAvailable
+	return isEmpty && !reply.Authoritative && !reply.RecursionAvailable && soaOf(reply) == nil
 }
 
 // roundTrip sends a query until it is answered. dns.Client will not do: it compares the id alone,

@@ -45,6 +45,7 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/siptrust/siptrust"
+	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // Config is the input to [New].
@@ -139,7 +140,7 @@ func withoutServer(err error) error {
 }
 
 // LookupNAPTR returns a name's NAPTR records, and no error if it has none. Search
-// domains are not applied, so a name with no dot has none.
+// domains are not applied, so a name with no dot has none. Nor has one under .localhost.
 func (r *Resolver) LookupNAPTR(ctx context.Context, name string) (records []siptrust.NAPTR, err error) {
 	if err := r.check(ctx); err != nil {
 		return nil, err
@@ -147,7 +148,7 @@ func (r *Resolver) LookupNAPTR(ctx context.Context, name string) (records []sipt
 	if _, ok := dns.IsDomainName(name); !ok {
 		return nil, &net.DNSError{Err: "not a domain name", Name: name, IsNotFound: true}
 	}
-	if !strings.Contains(name, ".") {
+	if !strings.Contains(name, ".") || syntax.IsLocalhost(name) {
 		return nil, nil
 	}
 	var reply dns.Msg

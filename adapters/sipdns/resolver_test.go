@@ -127,11 +127,16 @@ func TestFailuresAreNotKept(t *testing.T) {
 	eachLookup(t, func(t *testing.T, lookup func(context.Context, *Resolver) (int, error)) {
 		for says, fault := range map[string]dnstest.Fault{
 			"SERVFAIL": dnstest.Failing,
+			"FORMERR": func(w dns.ResponseWriter, reply *dns.Msg) { // with EDNS and without
+				reply.Rcode, reply.Answer = dns.RcodeFormatError, nil
+				dnstest.Send(w, reply)
+			},
 			"REFUSED": func(w dns.ResponseWriter, reply *dns.Msg) {
 				dnstest.Send(w, &dns.Msg{MsgHdr: dns.MsgHdr{Id: reply.Id, Response: true, Rcode: dns.RcodeRefused}})
 			},
 			"not a recursive": func(w dns.ResponseWriter, reply *dns.Msg) {
 				reply.Answer, reply.RecursionAvailable = nil, false
+				reply.Ns = []dns.RR{testpki.Must(dns.NewRR("test. 60 NS ns.test."))}
 				dnstest.Send(w, reply)
 			},
 			"in part": func(w dns.ResponseWriter, reply *dns.Msg) {
@@ -255,6 +260,38 @@ func TestNegativeAnswersOfAServerThatIsNotRecursive(t *testing.T) {
 	}
 }
 
+// RFC 2308, Section 2.2: the SOA tells "no records" from a referral, whatever the flags say.
+func TestEmptyAnswerOfAForwarderThatSetsNoFlag(t *testing.T) {
+	server := dnstest.Start(t, zone...)
+	server.SetFault(func(w dns.ResponseWriter, reply *dns.Msg) {
+		reply.RecursionAvailable, reply.Authoritative = false, false
+		dnstest.Send(w, reply)
+	})
+	r := resolverOn(server.Addr)
+	assert.Empty(t, testpki.Must(r.LookupNAPTR(t.Context(), "one.test.")))
+	targets, err := siptrust.Locator{Resolver: r}.Locate(t.Context(), "sip:one.test")
+	require.NoError(t, err)
+	assert.Equal(t, "127.0.0.1:5060", targets[0].Addr.String())
+}
+
+// RFC 6891, Section 7: a server that knows no EDNS answers FORMERR.
+func TestServerThatKnowsNoEDNS(t *testing.T) {
+	eachLookup(t, func(t *testing.T, lookup func(context.Context, *Resolver) (int, error)) {
+		server := dnstest.Start(t, zone...)
+		server.RefusesEDNS.Store(true)
+		assert.NotZero(t, testpki.Must(lookup(t.Context(), resolverOn(server.Addr))))
+		assert.EqualValues(t, 2, server.Queries.Load())
+
+		server.SetFault(func(w dns.ResponseWriter, reply *dns.Msg) { // a long answer then needs TCP
+			if w.LocalAddr().Network() == "udp" && reply.Rcode == dns.RcodeSuccess {
+				reply.Truncated, reply.Answer = true, nil
+			}
+			_ = w.WriteMsg(reply)
+		})
+		assert.NotZero(t, testpki.Must(lookup(t.Context(), resolverOn(server.Addr))))
+	})
+}
+
 func TestCallerWhoHasLeftSendsNoQuery(t *testing.T) {
 	c := newCache(func(question) (*dns.Msg, error) { return new(dns.Msg), nil })
 	ctx, cancel := context.WithTimeout(t.Context(), 0)
@@ -333,6 +370,8 @@ func TestNamesThatNeedNoQuery(t *testing.T) {
 	r := resolverOn(server.Addr)
 	assert.True(t, testpki.Must(r.LookupNetIP(t.Context(), "ip4", "localhost"))[0].IsLoopback(), "from the hosts file")
 	assert.Empty(t, testpki.Must(r.LookupNAPTR(t.Context(), "pbx")))
+	assert.Empty(t, testpki.Must(r.LookupNAPTR(t.Context(), "pbx.LocalHost.")))
+	assert.True(t, testpki.Must(siptrust.Locator{Resolver: r}.Locate(t.Context(), "sip:localhost"))[0].Addr.Addr().IsLoopback())
 	_, err := r.LookupNAPTR(t.Context(), "a..test")
 	require.ErrorContains(t, err, "not a domain name")
 	assert.Zero(t, server.Queries.Load())

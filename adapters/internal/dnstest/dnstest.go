@@ -19,6 +19,9 @@ type Server struct {
 	Addr    string
 	Queries atomic.Int64
 
+	// RefusesEDNS makes it answer FORMERR, with no question, to a query that has an OPT record.
+	RefusesEDNS atomic.Bool
+
 	records atomic.Pointer[[]dns.RR]
 	fault   atomic.Pointer[Fault]
 }
@@ -113,6 +116,10 @@ func OnlyFor(kind uint16, fault Fault) Fault {
 
 func (s *Server) serve(w dns.ResponseWriter, query *dns.Msg) {
 	s.Queries.Add(1)
+	if s.RefusesEDNS.Load() && query.IsEdns0() != nil {
+		Send(w, new(dns.Msg).SetRcodeFormatError(query))
+		return
+	}
 	reply, q := new(dns.Msg).SetRcode(query, dns.RcodeNameError), query.Question[0]
 	reply.RecursionAvailable = true
 	for _, record := range *s.records.Load() {
