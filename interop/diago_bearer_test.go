@@ -50,7 +50,8 @@ func (f *tokenFetcher) fetch(ctx context.Context, challenge siptrust.Challenge) 
 
 func (f *tokenFetcher) bearer(domains ...string) sipgotrust.BearerConfig {
 	trusted := testpki.Must(siptrust.NewTrustedServers(f.server.Issuer))
-	return sipgotrust.BearerConfig{Domains: domains, Chooser: siptrust.ChallengeChooser{Trusted: trusted}, Token: f.fetch}
+	return sipgotrust.BearerConfig{Domains: domains, Chooser: siptrust.ChallengeChooser{Trusted: trusted}, Token: f.fetch,
+		AllowFarEnd: func(*sip.Request) bool { return true }} // the PBX answers each call itself
 }
 
 // errorCodes returns what each fetch was told of the token before it.

@@ -30,6 +30,18 @@ type BearerConfig struct {
 	// Its context ends when no request waits for the token any more, when the Agent closes, or after
 	// 32 seconds, the life of a SIP transaction. So let a user log in before you send.
 	Token func(context.Context, siptrust.Challenge) (*oauth2.Token, error)
+
+	// AllowFarEnd says whether the far end of a request may get a token. Set it if your domain's
+	// users can call each other. A callee can answer with a 401 that looks like your server's, and
+	// so get the token that registers you. For a phone, always return false.
+	//
+	// It is asked once about each request but REGISTER whose far end is in Domains, before the
+	// request leaves. With false, no token goes in the Authorization header, and a 401 is left to
+	// the caller. A 407 is still answered. nil allows every far end in Domains.
+	//
+	// Within a dialog, the far end has chosen the Request-URI and can change the To, so neither
+	// says who it is. AllowFarEnd must not change the request, or keep it.
+	AllowFarEnd func(req *sip.Request) bool
 }
 
 // WithBearer makes a client from [Agent.NewClient] answer Bearer challenges (RFC 8898). Unchanged
@@ -40,10 +52,9 @@ type BearerConfig struct {
 // the Request-URI's domain must be listed too; within a dialog, the domain that it began with. No
 // token goes on a CANCEL, or on a request that the client forwards for another.
 //
-// Two things need care if a listed proxy leads to callees whom you do not trust. The proxy must
-// remove its Proxy-Authorization from every request that it forwards, and that includes the ACK,
-// which repeats its INVITE's credentials. And a callee can send a 407 for a realm of its own, whose
-// credentials the proxy passes on: have Chooser.Supports refuse all realms but yours.
+// A callee can send a 401 or a 407 too, and a proxy relays it. So set AllowFarEnd, and have
+// Chooser.Supports refuse all realms but yours. The proxy must remove both credentials headers from
+// every request to a phone. That includes the ACK, which repeats its INVITE's credentials.
 //
 // A token is kept for its server, realm and scope, until it expires or is refused. It goes ahead
 // of a challenge only where one was asked for before.

@@ -283,3 +283,40 @@ func TestCallerInTheClearCannotRouteATokenToItself(t *testing.T) {
 	require.NoError(t, errorOf(phone.do(t, bye)))
 	assert.Equal(t, of(""), tokensSeen(t, proxy))
 }
+
+// Bob is a user of b.test too, and his 401 looks like the registrar's.
+func TestAllowFarEndKeepsTheTokenFromACallee(t *testing.T) {
+	t.Parallel()
+	for _, method := range of(sip.INVITE, sip.MESSAGE) {
+		t.Run(string(method), func(t *testing.T) {
+			office := newTokenOffice()
+			registrar, proxy := office.protect(siptrust.RoleUAS, "r", answering(200)), office.protect(siptrust.RoleProxy, "r", answering(486))
+			server := newNode(t, certFor("b.test")).serve("TLS").handle(func(req *sip.Request, tx sip.ServerTransaction) {
+				switch req.Recipient.User {
+				case "bob", "voicemail", "":
+					registrar(req, tx)
+				default:
+					proxy(req, tx)
+				}
+			})
+			config := office.config()
+			config.AllowFarEnd = func(req *sip.Request) bool { return req.Recipient.User == "voicemail" }
+			phone := newBearerPhone(t, config).knowing("TLS", server)
+			tokensFor := func(status int, method sip.RequestMethod, uri string) (tokens []string) {
+				requireFinalStatus(t, status, phone, request(method, uri, ""))
+				for len(server.arrivals) > 0 {
+					if req := take(t, server.arrivals).Request; !req.IsAck() {
+						tokens = append(tokens, tokensOn(req))
+					}
+				}
+				return tokens
+			}
+
+			assert.Equal(t, of("", "r-1"), tokensFor(200, sip.REGISTER, "sips:b.test"))
+			assert.Equal(t, of(""), tokensFor(401, method, "sips:bob@b.test"))
+			assert.Equal(t, of(""), tokensFor(401, method, "sips:bob@b.test"), "nor does one go ahead")
+			assert.Equal(t, of("", "r-1"), tokensFor(200, method, "sips:voicemail@b.test"))
+			assert.Equal(t, of("", "r-1"), tokensFor(486, method, "sips:carol@b.test"), "a 407 is answered")
+		})
+	}
+}

@@ -103,7 +103,7 @@ func TestCall(t *testing.T) {
 	require.NoError(t, err)
 	assert.Len(t, strings.Split(credentials.Token, "."), 5, "an encrypted JWT")
 
-	recorded := []string{"<sips:a.test;lr>"} // one name for both families
+	recorded := []string{"<sips:a.test;transport=tcp;lr>"} // one name for both families
 	assert.Equal(t, recorded, values(callee[0], "Record-Route"))
 	assert.Equal(t, recorded, values(phone[3], "Record-Route"))
 	assert.Equal(t, recorded, values(proxy[5], "Route"), "of the ACK")

@@ -45,6 +45,9 @@ func (p *phone) start(authzServer string) error {
 		Domains: []string{"a.test"},
 		Chooser: siptrust.ChallengeChooser{Trusted: trusted, Supports: ourRealm},
 		Token:   p.token,
+
+		// A callee in a.test can send a 401 that looks like the registrar's.
+		AllowFarEnd: func(*sip.Request) bool { return false },
 	}))
 	if err != nil {
 		return err

@@ -4,7 +4,6 @@ import (
 	"context"
 	"log"
 	"net"
-	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -18,7 +17,7 @@ import (
 
 // A proxy is a.test's registrar and outbound proxy. It has only what the call
 // needs: no expiry of bindings, provisional responses, forking or CANCEL. It takes
-// requests only over TLS. docs/operating.md has a fuller one.
+// requests only over TLS. docs/operating.md links to a fuller one.
 type proxy struct {
 	*node
 	tls, udp siptrust.Side // both have one name, which has addresses in both families
@@ -50,8 +49,6 @@ func (p *proxy) fromPhone(received *sip.Request, tx sip.ServerTransaction, grant
 	}
 	req := received.Clone()
 	req.SetDestination("") // Clone fixes it at the top Route, which is us
-	// The token goes no further.
-	setHeaders(req, "Proxy-Authorization", slices.Delete(values(req, "Proxy-Authorization"), grant.Index, grant.Index+1))
 	p.forward(req, received, tx)
 }
 
@@ -93,6 +90,10 @@ func (p *proxy) relayRequest(ctx context.Context, req *sip.Request) (*sip.Respon
 		return nil, err
 	}
 	setHeaders(req, "Route", route)
+
+	// No token goes further. The next hop may be a phone, which could use it to pass for the sender.
+	setHeaders(req, "Authorization", nil)
+	setHeaders(req, "Proxy-Authorization", nil)
 
 	out := p.tls
 	if asksForUDP(req) {

@@ -135,7 +135,7 @@ func (e *Exchange) questionsOf(res *sip.Response, from Challenger) ([]credential
 		}
 	}
 	if len(questions) == 0 {
-		return nil, declined("a 401 comes from the far end, and its domain is not in BearerConfig.Domains")
+		return nil, declined("a 401 comes from the far end, which BearerConfig.Domains or AllowFarEnd rules out")
 	}
 	return questions, nil
 }

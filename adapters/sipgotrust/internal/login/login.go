@@ -30,6 +30,8 @@ type Config struct {
 	Domains []string
 	Chooser siptrust.ChallengeChooser
 	Token   func(context.Context, siptrust.Challenge) (*oauth2.Token, error)
+
+	AllowFarEnd func(*sip.Request) bool
 }
 
 // A Client holds the tokens of one sipgo client. It is safe for concurrent use.
@@ -38,6 +40,8 @@ type Client struct {
 	chooser siptrust.ChallengeChooser
 	tokens  *store
 	calls   *callTable
+
+	allowFarEnd func(*sip.Request) bool // nil allows all
 
 	// asked has the challenges that each place has sent. Each list is replaced, never changed.
 	asked *recent.Map[recent.Key, []credential]
@@ -62,6 +66,8 @@ func NewClient(ctx context.Context, config Config, dialogs Dialogs) (*Client, er
 		tokens:  newStore(ctx, config.Token),
 		calls:   newCallTable(dialogs),
 		asked:   recent.New[recent.Key, []credential](maxPlaces),
+
+		allowFarEnd: config.AllowFarEnd,
 	}, nil
 }
 
@@ -119,7 +125,7 @@ func (c *Client) Begin(ctx context.Context, req *sip.Request, beginning Beginnin
 	e := NewExchange(req, c.chooser, nil)
 	e.client = c
 	e.nextDomain = route.NextDomain(req)
-	e.mayAuthorize = c.isListed(c.farDomain(req, beginning))
+	e.mayAuthorize = c.mayAuthorize(req, beginning)
 	e.places = placesOf(req, e.nextDomain)
 
 	for _, expected := range c.expectedOf(req, e) {
@@ -132,6 +138,18 @@ func (c *Client) Begin(ctx context.Context, req *sip.Request, beginning Beginnin
 		}
 	}
 	return e, ctx.Err()
+}
+
+// mayAuthorize reports whether a request may have a token in its Authorization header.
+func (c *Client) mayAuthorize(req *sip.Request, beginning Beginning) bool {
+	if !c.isListed(c.farDomain(req, beginning)) {
+		return false
+	}
+	// A REGISTER ends at the domain's own server. Any other request may end at one of its users.
+	if req.Method == sip.REGISTER || c.allowFarEnd == nil {
+		return true
+	}
+	return c.allowFarEnd(req)
 }
 
 // farDomain returns the domain that would read an Authorization header. A proxy passes that

@@ -33,7 +33,7 @@ func TestNoTokenGoesAstray(t *testing.T) {
 	}
 	if ran == seeds { // A client that sent no token at all would pass the rest.
 		for _, event := range of("Authorization", "Proxy-Authorization", "ahead", "in a dialog", "on an ACK",
-			"withheld from a stranger", "withheld from the clear", "withheld from a CANCEL") {
+			"withheld from a stranger", "withheld from the clear", "withheld from a CANCEL", "allowed by AllowFarEnd", "REGISTER without AllowFarEnd", "407 without AllowFarEnd") {
 			assert.Greater(t, seen[event], 50, event)
 		}
 	}
@@ -53,6 +53,8 @@ type world struct {
 	seen   map[string]int
 
 	hasDefaultServer bool
+	hasAllowFarEnd   bool
+	allowsFarEnd     bool // its answer for the request under way
 	calls            int
 	dialogs          []worldDialog
 	asked            map[string]bool // by placeOf
@@ -74,7 +76,14 @@ type sending struct {
 
 func newWorld(t *testing.T, seed uint64, seen map[string]int) *world {
 	w := &world{t: t, rand: rand.New(rand.NewPCG(seed, 0)), seen: seen, asked: map[string]bool{}, hasDefaultServer: seed%2 == 0}
+	w.hasAllowFarEnd = seed%4 < 2
 	w.client, w.tokens = newClient(t, func(config *login.Config) {
+		if w.hasAllowFarEnd {
+			config.AllowFarEnd = func(req *sip.Request) bool {
+				require.NotEqual(t, sip.REGISTER, req.Method)
+				return w.allowsFarEnd
+			}
+		}
 		if w.hasDefaultServer {
 			withDefaultServer(config)
 		}
@@ -89,6 +98,7 @@ func (w *world) oneIn(n int) bool { return w.rand.IntN(n) == 0 }
 // step takes one request through its challenges, and follows an INVITE with its CANCEL or its ACK.
 func (w *world) step() {
 	s := w.newSending()
+	w.allowsFarEnd = !w.hasAllowFarEnd || w.oneIn(2) // so that a place which has had a token may be refused next
 	exchange, err := w.client.Begin(w.t.Context(), s.Request, s.beginning)
 	require.NoError(w.t, err)
 	for tries := 1; ; tries++ {
@@ -167,8 +177,12 @@ func (w *world) send(s sending, req *sip.Request, credentials login.Credentials,
 	require.False(w.t, req.IsCancel(), "a token on a CANCEL:\n%s", req)
 	if req.GetHeader("Authorization") != nil {
 		require.Contains(w.t, listedDomains, s.farDomain, "a token that a proxy would pass on:\n%s", req)
+		require.True(w.t, w.allowsFarEnd || s.Method == sip.REGISTER, "a token that AllowFarEnd has refused:\n%s", req)
 		w.seen["Authorization"]++
+		w.count("allowed by AllowFarEnd", w.hasAllowFarEnd && s.Method != sip.REGISTER)
+		w.count("REGISTER without AllowFarEnd", !w.allowsFarEnd)
 	}
+	w.count("407 without AllowFarEnd", !w.allowsFarEnd && req.GetHeader("Proxy-Authorization") != nil)
 	w.count("Proxy-Authorization", req.GetHeader("Proxy-Authorization") != nil)
 	w.count("in a dialog", s.inDialog)
 	w.count("on an ACK", req.IsAck())
