@@ -3,6 +3,7 @@ package recipes_test
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -39,7 +40,7 @@ func onEachPairOfLegs(t *testing.T, maxRing time.Duration, test func(*testing.T,
 // entryFor returns the Route entry by which an end reaches the proxy.
 func (s proxySite) entryFor(e *end) string {
 	if e.transport == "TLS" {
-		return fmt.Sprintf("<sips:proxy.test:%d;lr>", s.tlsPort)
+		return fmt.Sprintf("<sips:proxy.test:%d;transport=tcp;lr>", s.tlsPort)
 	}
 	return fmt.Sprintf("<sip:proxy.test:%d;lr>", s.udpPort)
 }
@@ -169,4 +170,24 @@ func TestProxyAnswersForACalleeThatHangsUpItsConnection(t *testing.T) {
 	caller := site.newEnd(t, udp4, true)
 	caller.send(caller.newRequest(sip.INVITE, fmt.Sprint("sips:v6.test:", portOf(listener.Addr())), "caller", ""))
 	caller.expectResponse(408)
+}
+
+func TestProxyKeepsCredentialsFromAPhone(t *testing.T) {
+	site := newProxySite(t, patience)
+	for method, passes := range map[sip.RequestMethod]bool{sip.INVITE: false, sip.ACK: false, sip.BYE: false, sip.REGISTER: true} {
+		caller, callee := site.newEnd(t, tls4, true), site.newEnd(t, tls4, false)
+		req := caller.newRequest(method, callee.uri(), "caller", "", site.entryFor(caller), "<"+callee.uri()+";lr>")
+		for _, name := range []string{"Authorization", "authorization", "Proxy-Authorization", "PROXY-AUTHORIZATION"} {
+			req.AppendHeader(sip.NewHeader(name, "Bearer secret"))
+		}
+		caller.send(req)
+		assert.Equal(t, passes, strings.Contains(callee.expectRequest(method).String(), "secret"), method)
+	}
+}
+
+func TestProxyKnowsItselfByItsAddress(t *testing.T) {
+	site := newProxySite(t, patience)
+	caller, callee := site.newEnd(t, udp4, true), site.newEnd(t, udp6, false)
+	caller.send(caller.newRequest(sip.MESSAGE, callee.uri(), "caller", "", fmt.Sprintf("<sip:127.0.0.1:%d;lr>", site.udpPort)))
+	assert.Len(t, headerValues(callee.expectRequest(sip.MESSAGE), "Via"), 2)
 }

@@ -36,7 +36,7 @@ func newProxySite(t *testing.T, maxRing time.Duration) proxySite {
 	} else if os.Getenv("CI") == "" {
 		t.Skip("no IPv6 on loopback:", err)
 	}
-	cert := publicCA.Leaf("DNS:proxy.test")
+	cert := publicCA.Leaf("DNS:proxy.test", "IP:127.0.0.1")
 	resolver := newResolver(t, testdns.Zone{"v4.test.": {Addrs: []string{"127.0.0.1"}}, "v6.test.": {Addrs: []string{"::1"}}})
 	n := newNode(t, sipgotrust.Config{Policy: phonesPolicy(), TLS: cert.Config(), Locator: siptrust.Locator{Resolver: resolver}})
 	listener, socket := listen(t, ":0"), testpki.Must(net.ListenUDP("udp", nil))
@@ -48,6 +48,7 @@ func newProxySite(t *testing.T, maxRing time.Duration) proxySite {
 		udp:     siptrust.Side{Name: "proxy.test", Port: s.udpPort, Transport: siptrust.UDP},
 		tls:     siptrust.Side{Name: "proxy.test", Port: s.tlsPort, Transport: siptrust.TLS, Certificate: cert.Certificate},
 		socket:  socket.LocalAddr().(*net.UDPAddr),
+		addrs:   []netip.Addr{netip.MustParseAddr("127.0.0.1"), netip.IPv6Loopback()},
 		maxRing: maxRing,
 	}
 	forLoopback := func(req *sip.Request, tx sip.ServerTransaction) {

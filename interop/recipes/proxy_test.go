@@ -5,6 +5,7 @@ import (
 	"errors"
 	"log/slog"
 	"net"
+	"net/netip"
 	"strings"
 	"time"
 
@@ -19,6 +20,7 @@ type proxy struct {
 	client   *sipgo.Client // from Agent.NewClient
 	udp, tls siptrust.Side // each has our dual-stack Name, and no Addr
 	socket   *net.UDPAddr  // the LocalAddr of the one dual-stack socket that ServeUDP has
+	addrs    []netip.Addr  // our own, since a phone may name us by one in its Route
 	maxRing  time.Duration // over three minutes (RFC 3261, Section 16.6, Timer C)
 }
 
@@ -60,11 +62,17 @@ func (p *proxy) prepare(received *sip.Request) (*sip.Request, error) {
 		return nil, errors.New("it lacks a From, a To or a Call-ID")
 	}
 	req := received.Clone()
-	route, ours, err := siptrust.DropOwnRoutes(headerValues(req, "Route"), p.udp, p.tls)
+	route, ours, err := siptrust.DropOwnRoutes(headerValues(req, "Route"), p.sides()...)
 	if err != nil {
 		return nil, err
 	}
 	setHeaders(req, "Route", route)
+	if req.Method != sip.REGISTER {
+		// The next hop may be a phone, which could use a token to pass for the sender.
+		// A Route does not show that it is not: a callee can put itself in the route set.
+		setHeaders(req, "Authorization", nil)
+		setHeaders(req, "Proxy-Authorization", nil)
+	}
 	req.SetDestination("") // Clone has fixed it at the top Route, which was ours
 
 	in := p.udp
@@ -96,6 +104,17 @@ func (p *proxy) prepare(received *sip.Request) (*sip.Request, error) {
 	err = errors.Join(sipgo.ClientRequestDecreaseMaxForward(p.client, req), sipgo.ClientRequestAddVia(p.client, req))
 	req.Via().Host, req.Via().Port = out.Name, int(out.Port)
 	return req, err
+}
+
+// sides returns all that a Route may call us. A request with one that we did not know would come back to us.
+func (p *proxy) sides() []siptrust.Side {
+	sides := []siptrust.Side{p.udp, p.tls}
+	for _, addr := range p.addrs {
+		udp, tls := p.udp, p.tls
+		udp.Addr, tls.Addr = addr, addr
+		sides = append(sides, udp, tls)
+	}
+	return sides
 }
 
 // needsTLS reports whether the Request-URI or the next hop asks for TLS.
