@@ -17,12 +17,18 @@ import (
 )
 
 // useCertmagic makes config show whichever certificate certmagic has for our domain.
-// cache is the one that magic was made with.
+// cache is the one that magic was made with. If config has a ClientCertificate, its choice comes first.
 func useCertmagic(config *sipgotrust.Config, magic *certmagic.Config, cache *certmagic.Cache, domain string) {
 	magic.DefaultServerName = domain  // for a client that sends no server name
 	magic.FallbackServerName = domain // for one that sends another, such as an SRV target
 	config.TLS = &tls.Config{GetCertificate: magic.GetCertificate}
-	config.ClientCertificate = func(*sip.Request, string) (*tls.Certificate, error) {
+	choose := config.ClientCertificate
+	config.ClientCertificate = func(req *sip.Request, peer string) (*tls.Certificate, error) {
+		if choose != nil {
+			if cert, err := choose(req, peer); cert != nil || err != nil {
+				return cert, err
+			}
+		}
 		certs := cache.AllMatchingCertificates(domain)
 		if len(certs) == 0 {
 			return nil, fmt.Errorf("certmagic has no certificate for %s", domain)
@@ -43,11 +49,20 @@ func TestCertmagic(t *testing.T) {
 	magic = certmagic.New(cache, certmagic.Config{Logger: zap.NewNop(), Issuers: []certmagic.Issuer{},
 		Storage: &certmagic.FileStorage{Path: t.TempDir()}, OCSP: certmagic.OCSPConfig{DisableStapling: true}})
 
-	config := sipgotrust.Config{Policy: phonesPolicy()}
+	forPartner := publicCA.Leaf("DNS:example.test")
+	config := testpki.Must(trunksConfig(tls.Certificate{}, []trunk{
+		{domain: "carrier.test", policy: publicPolicy()},
+		{domain: "partner.test", policy: publicPolicy(), ours: new(forPartner.TLS())},
+	}))
+	config.Policy.AllowAnonymousClients = true
 	useCertmagic(&config, magic, cache, "example.test")
 	site, carrier := newNode(t, config), newNode(t, hostConfig("carrier.test"))
 	address, carrierAddress := site.serve(t), carrier.serve(t)
 	require.ErrorContains(t, site.ping(t, "carrier.test", carrierAddress), "certmagic has no certificate")
+
+	partner := newNode(t, hostConfig("partner.test"))
+	require.NoError(t, site.ping(t, "partner.test", partner.serve(t)))
+	assert.Equal(t, forPartner.Raw, receive(t, partner.peers).Chain[0].Raw, "a trunk's own certificate stays")
 
 	var replaced []string
 	for _, when := range []string{"at first", "after a renewal"} {

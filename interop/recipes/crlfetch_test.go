@@ -25,7 +25,7 @@ import (
 
 // A revoker fetches CRLs, and has an Agent drop the peers that they revoke.
 type revoker struct {
-	fetcher *crlfetch.Fetcher // put its Check in each policy's CheckRevocation
+	fetcher *crlfetch.Fetcher // put its Check in the policy's CheckRevocation
 
 	mu     sync.Mutex // guards the rest, and keeps an old policy from coming after a new one
 	agent  *sipgotrust.Agent

@@ -2,6 +2,7 @@ package recipes_test
 
 import (
 	"fmt"
+	"maps"
 	"sync"
 	"testing"
 	"time"
@@ -20,15 +21,24 @@ type binding struct {
 	expires time.Time
 }
 
-// A registrar has one binding for each user on each TLS or WSS connection.
+// A bindingKey has the contact too, since an edge proxy brings several phones over one connection.
+type bindingKey struct {
+	flow    sipgotrust.Flow
+	contact string
+}
+
+// maxBindings bounds those of one user, who could otherwise register contacts without end.
+const maxBindings = 20
+
+// A registrar keeps the bindings that have come over TLS or WSS connections.
 type registrar struct {
 	mu       sync.Mutex
-	bindings map[string]map[sipgotrust.Flow]binding // by user
+	bindings map[string]map[bindingKey]binding // by user
 	users    map[sipgotrust.Flow]map[string]bool
 }
 
 func newRegistrar() *registrar {
-	return &registrar{bindings: map[string]map[sipgotrust.Flow]binding{}, users: map[sipgotrust.Flow]map[string]bool{}}
+	return &registrar{bindings: map[string]map[bindingKey]binding{}, users: map[sipgotrust.Flow]map[string]bool{}}
 }
 
 // register answers a REGISTER that you have authenticated as user's. flow is agent.Flow(tx).
@@ -39,7 +49,10 @@ func (r *registrar) register(user string, flow sipgotrust.Flow, req *sip.Request
 	}
 	contact := req.Contact().Address
 	granted := lifetime(req, contact)
-	r.add(user, binding{flow, contact, time.Now().Add(granted)})
+	if !r.add(user, binding{flow, contact, time.Now().Add(granted)}) {
+		respond(tx, req, 403, "Too Many Contacts")
+		return
+	}
 
 	res := sip.NewResponseFromRequest(req, 200, "OK", nil)
 	for _, b := range r.find(user) {
@@ -66,24 +79,31 @@ func (r *registrar) find(user string) (found []binding) {
 	return found
 }
 
-func (r *registrar) add(user string, b binding) {
+// add reports whether there was room.
+func (r *registrar) add(user string, b binding) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.bindings[user] == nil {
-		r.bindings[user] = map[sipgotrust.Flow]binding{}
+		r.bindings[user] = map[bindingKey]binding{}
 	}
+	own, key := r.bindings[user], bindingKey{b.flow, b.contact.String()}
+	maps.DeleteFunc(own, func(_ bindingKey, old binding) bool { return time.Now().After(old.expires) })
+	if _, isRefresh := own[key]; !isRefresh && len(own) >= maxBindings {
+		return false
+	}
+	own[key] = b
 	if r.users[b.flow] == nil {
 		r.users[b.flow] = map[string]bool{}
 	}
-	r.bindings[user][b.flow] = b
 	r.users[b.flow][user] = true
+	return true
 }
 
 func (r *registrar) drop(flow sipgotrust.Flow) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for user := range r.users[flow] {
-		delete(r.bindings[user], flow)
+		maps.DeleteFunc(r.bindings[user], func(key bindingKey, _ binding) bool { return key.flow == flow })
 		if len(r.bindings[user]) == 0 {
 			delete(r.bindings, user)
 		}
@@ -147,6 +167,24 @@ func TestRegistrarDropsTheBindingsOfAClosedConnection(t *testing.T) {
 	receive(t, site.closed)
 	assert.Empty(t, site.bindings)
 	assert.Empty(t, site.users)
+}
+
+func TestRegistrarKeepsEachPhoneBehindAnEdgeProxy(t *testing.T) {
+	site, edge := newRegistrarSite(t, func(*sip.Request) {}), newPhone(t)
+	register := func(phone int, expires string) int {
+		req := site.request("alice", expires)
+		req.ReplaceHeader(sip.NewHeader("Contact", fmt.Sprintf("<sips:alice@phone%d.invalid>;expires=%s", phone, expires)))
+		return edge.status(t, req)
+	}
+	for phone := range maxBindings {
+		require.Equal(t, 200, register(phone, "600"))
+	}
+	assert.Len(t, site.find("alice"), maxBindings)
+	assert.Equal(t, 403, register(maxBindings, "600"))
+
+	require.Equal(t, 200, register(0, "0"))
+	assert.Len(t, site.find("alice"), maxBindings-1)
+	assert.Equal(t, 200, register(maxBindings, "600"))
 }
 
 func TestRegistrarAnswers(t *testing.T) {
