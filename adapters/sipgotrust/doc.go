@@ -25,9 +25,8 @@
 //
 // # Limits
 //
-// An Agent keeps 10,000 connections that it has dialled, and closes an idle one to make room. It
-// remembers at least the 100,000 calls and the 10,000 failed targets that were used last. Each
-// listener has at most 16,384 handshakes under way.
+// An Agent's connections and tables are bounded. docs/sipgo-limits.md has the numbers, and what an
+// Agent does not do.
 //
 // # Compatibility
 //

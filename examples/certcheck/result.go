@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// What -json prints is held to the compatibility promise: see docs/certificates.md.
+// What -json prints is held to the compatibility promise: see docs/certcheck.md.
 
 // A status says how a check has gone. A greater one is worse.
 type status uint8
