@@ -109,6 +109,8 @@ func (w *world) forward(req *sip.Request, tx sip.ServerTransaction, edit func(*s
 	out.RemoveHeader("Route")
 	if isLongCall(req) && !req.To().Params.Has("tag") {
 		w.callOf(req).forwarded.Add(1)
+	}
+	if (isLongCall(req) || req.Method == sip.SUBSCRIBE) && !req.To().Params.Has("tag") {
 		out.PrependHeader(sip.NewHeader("Record-Route", "<sips:a.test;lr>"))
 	}
 	if edit(out); out.IsAck() {
@@ -157,6 +159,9 @@ func (p *phone) handle(n *node, req *sip.Request, tx sip.ServerTransaction) {
 	case n != p.node.Load(): // it has left that network
 	case isLongCall(req):
 		p.party.handle(n, req, tx)
+	case req.Method == sip.NOTIFY:
+		respond(req, tx, sip.StatusOK)
+		p.w.notified(req)
 	default:
 		respond(req, tx, sip.StatusOK)
 	}
@@ -202,8 +207,9 @@ type trunk struct {
 	servers [2]*node
 	party   *party // which its servers share
 	right   atomic.Pointer[right]
-	busy    atomic.Bool // its first server answers 503
-	slow    atomic.Bool // the next of its servers to be called holds back all that it sends
+	flood   atomic.Pointer[flood] // nil unless it reads slowly
+	busy    atomic.Bool           // its first server answers 503
+	slow    atomic.Bool           // the next of its servers to be called holds back all that it sends
 }
 
 func (w *world) certify(domain string) *right {
@@ -227,7 +233,12 @@ func (w *world) newTrunk(domain string) *trunk {
 					n.line.each((*lineConn).hold)
 				}
 				t.party.handle(n, req, tx)
+			case req.Method == sip.SUBSCRIBE:
+				t.notify(n, req, tx)
 			default:
+				if f := t.flood.Load(); f != nil {
+					f.arrived.Store(req.CallID().Value(), true)
+				}
 				respond(req, tx, sip.StatusOK)
 			}
 		}).serve(w)
@@ -278,7 +289,9 @@ func (t *trunk) call(ctx context.Context, p *phone) error {
 	if err := client.WriteRequest(within(sip.ACK, 0)); err != nil {
 		return err
 	}
-	return wantOK(client.Do(ctx, within(sip.BYE, 1)))
+	ended, err := client.Do(ctx, within(sip.BYE, 1))
+	t.w.note(t.servers[0], ended)
+	return wantOK(ended, err)
 }
 
 // addGuest adds a client that sends one request in each pass, whatever becomes of it.

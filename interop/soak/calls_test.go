@@ -154,10 +154,15 @@ func (w *world) talk(m mode) {
 	})
 }
 
-// hangUp ends each call, from one end or the other.
+// hangUp ends each call, from one end or the other. One in three is transferred.
 func (w *world) hangUp() {
 	w.eachConversation(func(i int, c conversation) {
-		w.run([]*leg{c.first, c.second}[i%2].hangUp, strict)
+		legs := []*leg{c.first, c.second}
+		if from, to := legs[i%2], legs[1-i%2]; i%3 == 0 {
+			w.transfer(from, to)
+		} else {
+			w.run(from.hangUp, strict)
+		}
 	})
 	w.mu.Lock()
 	defer w.mu.Unlock()

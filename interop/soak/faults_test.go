@@ -54,6 +54,7 @@ func (w *world) faults() []fault {
 		{"connections go silent", w.silence},
 		{"phones change network", w.movePhones},
 		{"a trunk's server answers late", w.answerLate},
+		{"a trunk reads slowly", w.readSlowly},
 	}
 	for i, conduct := range []conduct{{delay: 300 * time.Millisecond}, {delay: time.Hour}, {fails: true}} {
 		name := []string{"slow", "silent", "down"}[i]

@@ -13,6 +13,7 @@ import (
 type line struct {
 	net.Listener
 	stopped atomic.Bool
+	slow    atomic.Bool // each read waits, and takes little
 	open    sync.Map
 }
 
@@ -66,6 +67,10 @@ type lineConn struct {
 }
 
 func (c *lineConn) Read(p []byte) (int, error) {
+	if c.line.slow.Load() {
+		time.Sleep(10 * time.Millisecond)
+		p = p[:min(len(p), 8<<10)]
+	}
 	for {
 		n, err := c.Conn.Read(p)
 		if !c.silent.Load() {

@@ -97,6 +97,7 @@ func (l *leg) request(method sip.RequestMethod, cseq uint32) *sip.Request {
 func (l *leg) do(ctx context.Context, method sip.RequestMethod) (*sip.Response, error) {
 	req := l.request(method, l.cseq.Add(1))
 	res, err := l.party.send(ctx, l.node.Load(), req)
+	l.party.w.note(l.node.Load(), res)
 	l.cseq.Store(req.CSeq().SeqNo) // which each challenge has raised
 	return res, err
 }
@@ -144,10 +145,16 @@ func (p *party) handle(n *node, req *sip.Request, tx sip.ServerTransaction) {
 	switch l := p.find(tag); {
 	case tag == "" && req.IsInvite():
 		p.answer(n, req, tx)
+	case req.Method == sip.NOTIFY: // a transfer outlives its call
+		respond(req, tx, sip.StatusOK)
 	case l == nil:
 		respond(req, tx, sip.StatusCallTransactionDoesNotExists)
 	case req.IsAck():
 		l.isKnown.Store(true)
+	case req.Method == sip.REFER:
+		res := p.accept(req)
+		res.AppendHeader(soon)
+		_ = tx.Respond(res) // the client may have gone
 	case req.Method == sip.BYE:
 		if req.GetHeader("X-Sender") == nil { // so an Agent has sent it by itself
 			p.w.lateAnswersEnded.Add(1)

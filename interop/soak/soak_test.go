@@ -74,15 +74,22 @@ func TestSoak(t *testing.T) {
 			struck++
 		}
 	}
+	w.checkNoDialogIsLeft()
+	w.checkNoRetiredConnectionIsLeft()
 	took, peak := time.Since(began), measure(t)
 
 	w.dismiss()
-	comesDown(t, "once the phones have gone", usage{idle.goroutines + 20*trunks, idle.sockets + 10*trunks, idle.heap + (peak.heap-idle.heap)/8 + 2<<20})
+	// An Agent keeps its last SUBSCRIBEs, REFERs and ended dialogs until newer ones push them out.
+	// The service's tables fill up. Each trunk's hold only its own share, which grows with the run.
+	const serviceTables, perDialog = 8 << 20, 1 << 10
+	remembered := serviceTables + perDialog*int(w.subscriptions.Load()+w.transfers.Load())
+	comesDown(t, "once the phones have gone", usage{idle.goroutines + 20*trunks, idle.sockets + 10*trunks, idle.heap + (peak.heap-idle.heap)/8 + remembered})
 	w.close()
 	comesDown(t, "once the service has closed", usage{before.goroutines, before.sockets, before.heap + (peak.heap-idle.heap)/8 + 2<<20})
 
 	assert.Positive(t, w.refused.Load(), "the intruders got as far as a refusal")
 	assert.Positive(t, w.lateAnswersEnded.Load(), "an Agent had to end a call that was answered late")
+	assert.Positive(t, w.dropped.Load(), "requests had to wait for the slow trunk")
 	for i := range w.carrier.servers {
 		assert.Positive(t, w.carrier.granted[i].Load(), "the carrier's server %d had a share", i)
 	}
@@ -91,6 +98,7 @@ func TestSoak(t *testing.T) {
 		w.failed.Load(), w.retried.Load(), w.refused.Load())
 	t.Logf("%d long calls with %d re-INVITEs; Agents ended %d that were answered late, and %d callees' answers were lost",
 		w.placed.Load(), w.reinvites.Load(), w.lateAnswersEnded.Load(), w.answersLost.Load())
+	t.Logf("%d subscriptions and %d transfers; %d requests for a slow trunk were dropped", w.subscriptions.Load(), w.transfers.Load(), w.dropped.Load())
 	t.Logf("heap: %d KB for each phone, with both ends; %d MB after the faults, and %d MB at the end",
 		(loaded.heap-idle.heap)/phones/1000, peak.heap/1e6, measure(t).heap/1e6)
 }
@@ -125,7 +133,7 @@ type mode bool
 
 const strict, lenient mode = true, false
 
-// pass has each phone register, some be called back, and some call out. Each
+// pass has each phone register, some be called back, and some call out or subscribe. Each
 // trunk sends a request, the service registers with its carrier, and each intruder tries its luck.
 func (w *world) pass(m mode) {
 	w.passes++
@@ -140,6 +148,8 @@ func (w *world) pass(m mode) {
 				err = trunk.call(ctx, p)
 			case turn == 2:
 				err = p.message(ctx, trunk)
+			case turn == 3:
+				err = p.subscribe(ctx, trunk)
 			}
 			return err
 		})

@@ -43,6 +43,7 @@ type world struct {
 
 	requests, failed, retried, refused, violations   atomic.Int64
 	placed, reinvites, lateAnswersEnded, answersLost atomic.Int64 // of long calls
+	subscriptions, transfers, dropped                atomic.Int64
 
 	ca      *testpki.Cert
 	revoked []*testpki.Cert
@@ -69,6 +70,9 @@ type world struct {
 
 	calls  sync.Map // the long calls, by Call-ID
 	legsUp sync.Map // their legs that are up, at every party
+
+	answered    sync.Map // the names of the two ends of each call, by its dialogID
+	subscribers sync.Map // a channel for each one that waits, by its tag
 
 	mu            sync.Mutex
 	intruders     []func(context.Context) bool // each reports whether it was refused
@@ -221,6 +225,7 @@ type node struct {
 	client *sipgo.Client
 	server *sipgo.Server
 	line   *line
+	hungUp sync.Map // the dialogIDs of the calls whose end its application has seen
 }
 
 func (w *world) newNode(cert *testpki.Cert, allow siptrust.Authorizer, handle func(*node, *sip.Request, sip.ServerTransaction)) *node {
@@ -230,7 +235,9 @@ func (w *world) newNode(cert *testpki.Cert, allow siptrust.Authorizer, handle fu
 	}
 	n := &node{Agent: testpki.Must(sipgotrust.New(config))}
 	n.client, n.server = testpki.Must(n.NewClient()), testpki.Must(sipgo.NewServer(n.UA()))
-	n.server.OnNoRoute(func(req *sip.Request, tx sip.ServerTransaction) { handle(n, req, tx) })
+	n.server.OnNoRoute(func(req *sip.Request, tx sip.ServerTransaction) {
+		handle(n, req, notingTransaction{tx.(*sip.ServerTx), func(res *sip.Response) { w.note(n, res) }})
+	})
 	return n
 }
 
