@@ -20,7 +20,7 @@
 //   - One for each destination: [Policy.VerifyServer], or [Policy.ClientConfig] to set all three fields.
 //   - One for all destinations: [Policy.VerifyServerName].
 //   - One to listen with: [Policy.ServerConfig], or the bare hook [Policy.VerifyClient].
-//   - One to listen and to dial with: see the example "OneConfig".
+//   - One to listen and to dial with: see docs/stacks.md, or the example "OneConfig".
 //
 // docs/stacks.md lists the traps that a stack can fall into. Package
 // [github.com/siptrust/siptrust/siptrusttest] makes certificates for your tests. With sipgo or

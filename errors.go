@@ -62,8 +62,20 @@ func whyUnlisted(ids []Identity) string {
 	return why
 }
 
+// explainWrongServer adds the domain that a pin proves, where another was wanted.
+func (a *authentication) explainWrongServer(err error) error {
+	if len(a.pinned) == 0 {
+		return err
+	}
+	return fmt.Errorf("wanted %s, and the leaf is pinned only for %s: dial that domain, or pin it for both: %w",
+		fault.Quote(a.wanted), fault.ListSome(a.pinned, Identity.quoted), err)
+}
+
 // explainNotAllowed adds a name that was not proved. The Authorizer may have wanted just that one.
 func (a *authentication) explainNotAllowed(err error) error {
+	if len(a.pinned) > 0 { // whose other names are seldom of any account
+		return fmt.Errorf("%w; a pin proves its domain, and the Authorizer must still admit that", err)
+	}
 	for _, pr := range a.proofs {
 		if !pr.holds() && len(pr.ids) > 0 {
 			return fmt.Errorf("%w; its certificate names %s, but does not prove that: %w", err, pr.ids[0].quoted(), pr.err)

@@ -131,7 +131,7 @@ func (a *authentication) offlineStage() (Peer, error) {
 		pr := &a.proofs[i]
 		pr.record(a.proveOffline(pr))
 		if pr.endsAuthentication() {
-			return Peer{}, pr.err
+			return Peer{}, a.explainWrongServer(pr.err)
 		}
 	}
 	peer, err := a.peer()

@@ -12,7 +12,8 @@ import (
 
 // WithPins returns a copy of p in which each listed domain is proved by a leaf that matches one of
 // its pins, and in no other way: not by a CA, nor by a wildcard. Use it for a PBX or a router whose
-// certificate is self-signed, for the wrong name, or expired. p still judges all other domains.
+// certificate is self-signed, for the wrong name, or expired. p still judges all other domains. To trust the pinned ones alone,
+// give p an empty pool as its Roots.
 //
 // For a pinned domain, the leaf's names, issuer, dates, usage and revocation do not count, and
 // CheckChain is not asked. The limits on a chain's length and size hold, as does that of

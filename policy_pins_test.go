@@ -198,6 +198,20 @@ func TestRefusalHasTheFingerprintThatWasFound(t *testing.T) {
 	assert.NotContains(t, errorOf(unpinned.AuthenticateClient(partnerCA.Leaf().State())).Error(), "fingerprint")
 }
 
+func TestRefusalOfAPinnedLeafNamesTheCure(t *testing.T) {
+	box := testpki.SelfSigned(boxSpec())
+	policy := withPins(trusting(siptrust.Policy{}), pins{"pbx.example": of(fingerprintOf(box))})
+
+	err := policy.VerifyServer("sips:192.0.2.1")(box.State())
+	require.ErrorIs(t, err, siptrust.ErrUntrustedChain)
+	assert.ErrorContains(t, err, `wanted "192.0.2.1", and the leaf is pinned only for "pbx.example"`)
+
+	err = policy.VerifyClient(testpki.Must(siptrust.AllowDomains("other.example")))(box.State())
+	require.ErrorIs(t, err, siptrust.ErrPeerNotAllowed)
+	assert.ErrorContains(t, err, "the Authorizer must still admit that")
+	assert.NotContains(t, err.Error(), "WithPins")
+}
+
 func TestPinsHoldOnResumedSessions(t *testing.T) {
 	// crypto/tls resumes no session whose certificate has expired.
 	box, successor := testpki.SelfSigned(testpki.Spec{}), testpki.SelfSigned(testpki.Spec{})

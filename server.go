@@ -12,6 +12,11 @@ import (
 
 var errNilAuthorizer = fmt.Errorf("%w: the Authorizer is nil; use AllowDomains, or AllowAny to admit every trusted client", ErrConfig)
 
+var errNoClientCertificate = fmt.Errorf("%w from the client: give it one; if it has one, check that our ClientAuth asks for it, "+
+	"and that it was not withheld for our ClientCAs (best left nil) or signature algorithms; "+
+	"for phones that prove themselves in another way, Policy.%s lets in every client that has none, whatever the allow-list says",
+	ErrNoCertificate, fault.OptionAnonymous)
+
 // AuthenticateClient verifies the client's chain, and returns the SIP domains
 // that it speaks for (RFC 5922, Section 7.4). It fails if there are none, and
 // with [ErrNoCertificate] for an anonymous client, whatever the policy.
@@ -66,9 +71,7 @@ func (p Policy) admit(cs tls.ConnectionState, authorize Authorizer) (Peer, error
 	case p.AllowAnonymousClients || p.AllowUnverifiedClients:
 		return Peer{}, nil
 	default:
-		return Peer{}, fmt.Errorf("%w from the client: it has none, or withheld one that did not fit our request "+
-			"(the CAs in ClientCAs, or the signature algorithms), or the config's ClientAuth did not ask%s",
-			ErrNoCertificate, fault.Hint(fault.OptionAnonymous))
+		return Peer{}, errNoClientCertificate
 	}
 	peer, err := p.judgeClient(cs, authorize)
 	if refusal, ok := err.(notAllowedError); ok { //nolint:errorlint // only our own, and not one within a callback's error
@@ -91,8 +94,8 @@ func (p Policy) admit(cs tls.ConnectionState, authorize Authorizer) (Peer, error
 //
 // The result is for listening. It has InsecureSkipVerify cleared, so a stack that dials with it
 // gets the web's rules. If your stack has one config for both roles, give that config the client's
-// hook, and have its GetConfigForClient return this one. Only a server calls that. The package's
-// example "OneConfig" shows how.
+// hook, and have its GetConfigForClient return this one. Only a server calls that. docs/stacks.md
+// shows how.
 //
 // It sets ClientAuth, VerifyConnection, WrapSession and UnwrapSession. It also wraps the
 // base's GetConfigForClient, to do the same to each config which that returns. Leave those

@@ -181,6 +181,8 @@ type muffler struct {
 	era atomic.Int64
 }
 
+type muffledKey struct{}
+
 type muffledConn struct {
 	net.Conn
 	silent func() bool
@@ -217,34 +219,46 @@ func TestSilentHTTP2Connection(t *testing.T) {
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			t.Parallel()
+			// On a busy machine a sound connection times out too. So we count what goes into the silent one.
+			var lost atomic.Int64
 			server := httptest.NewUnstartedServer(answer(`{"active":true}`))
+			server.Config.ConnContext = func(ctx context.Context, conn net.Conn) context.Context {
+				return context.WithValue(ctx, muffledKey{}, conn.(*tls.Conn).NetConn())
+			}
+			handler := server.Config.Handler
+			server.Config.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				if r.Context().Value(muffledKey{}).(muffledConn).silent() {
+					lost.Add(1)
+				}
+				handler.ServeHTTP(w, r)
+			})
 			line := &muffler{Listener: server.Listener}
 			server.Listener, server.EnableHTTP2 = line, true
 			server.StartTLS()
 			defer server.Close()
-			v := testpki.Must(NewIntrospector(IntrospectionConfig{URL: server.URL, ClientID: "a", AllowMissingAudience: true, Timeout: tt.timeout,
-				HTTPClient: &http.Client{Transport: tt.transport(server.Client().Transport.(*http.Transport))}}))
-			require.Eventually(t, func() bool { return errorOf(v.ValidateToken(t.Context(), "token")) == nil }, time.Minute, time.Millisecond)
-			requireVerdict(t, v, "token", "")
+			client := &http.Client{Transport: tt.transport(server.Client().Transport.(*http.Transport))}
+			v := testpki.Must(NewIntrospector(IntrospectionConfig{URL: server.URL, ClientID: "a", AllowMissingAudience: true, Timeout: tt.timeout, HTTPClient: client}))
+			first, err := client.Get(server.URL) // which makes the connection, however long that takes
+			require.NoError(t, err)
+			_, _ = io.Copy(io.Discard, first.Body)
+			require.NoError(t, first.Body.Close())
 
 			line.era.Add(1)
+			succeeds := func() bool {
+				ctx, cancel := context.WithTimeout(t.Context(), tt.deadline)
+				defer cancel()
+				return errorOf(v.ValidateToken(ctx, "token")) == nil
+			}
 			var all sync.WaitGroup
 			for i := range tt.callers {
 				all.Go(func() {
 					time.Sleep(time.Duration(i) * patience / 8)
-					failures := 0
-					for range 12 {
-						ctx, cancel := context.WithTimeout(t.Context(), tt.deadline)
-						if errorOf(v.ValidateToken(ctx, "token")) != nil {
-							failures++
-						}
-						cancel()
-					}
-					assert.LessOrEqual(t, failures, 3)
-					assert.True(t, failures > 0 || i > 0, "the connection did go silent")
+					assert.Eventually(t, succeeds, time.Minute, time.Millisecond)
 				})
 			}
 			all.Wait()
+			assert.Positive(t, lost.Load())
+			assert.LessOrEqual(t, lost.Load(), int64(3*tt.callers))
 		})
 	}
 }

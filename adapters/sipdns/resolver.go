@@ -45,7 +45,6 @@ import (
 	"github.com/miekg/dns"
 
 	"github.com/siptrust/siptrust"
-	"github.com/siptrust/siptrust/internal/syntax"
 )
 
 // Config is the input to [New].
@@ -148,7 +147,7 @@ func (r *Resolver) LookupNAPTR(ctx context.Context, name string) (records []sipt
 	if _, ok := dns.IsDomainName(name); !ok {
 		return nil, &net.DNSError{Err: "not a domain name", Name: name, IsNotFound: true}
 	}
-	if !strings.Contains(name, ".") || syntax.IsLocalhost(name) {
+	if !strings.Contains(name, ".") || dns.IsSubDomain("localhost.", dns.Fqdn(name)) {
 		return nil, nil
 	}
 	var reply dns.Msg

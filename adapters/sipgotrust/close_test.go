@@ -282,7 +282,7 @@ func TestCloseUnderTrafficInBothDirections(t *testing.T) {
 				for _, n := range ends {
 					require.NoError(t, take(t, goAndReport(n.Close)))
 				}
-				take(t, goAndReport(func() error { callers.Wait(); return nil }))
+				require.NoError(t, take(t, goAndReport(func() error { callers.Wait(); return nil })))
 				stop()
 			}
 		})

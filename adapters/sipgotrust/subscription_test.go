@@ -16,13 +16,10 @@ import (
 
 // withinDialog returns a request of the dialog that a message is in, from that message's From. No
 // lookup finds its Request-URI, so only the dialog's connection leads anywhere.
-func withinDialog(method sip.RequestMethod, msg sip.Message, headers ...sip.Header) *sip.Request {
+func withinDialog(method sip.RequestMethod, msg sip.Message) *sip.Request {
 	req := request(method, "sip:peer.invalid", "")
 	for _, name := range of("From", "To", "Call-ID") {
 		sip.CopyHeaders(name, msg, req)
-	}
-	for _, header := range headers {
-		req.AppendHeader(header)
 	}
 	return req
 }

@@ -222,7 +222,7 @@ func TestRevokedPeersCallsEndInBothDirections(t *testing.T) {
 			s, hangUpGood := newWatchedSite(t)
 			stolen := s.carriers["stolen.test"]
 			if hasLeft {
-				require.NoError(t, stolen.node.Close())
+				require.NoError(t, stolen.Close())
 				eventually(t, "only the good carrier is connected", func() bool { return len(s.connections()) == 2 })
 			}
 

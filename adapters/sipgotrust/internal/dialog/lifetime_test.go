@@ -105,8 +105,8 @@ func answer(req *sip.Request, status, tag, headers string) *sip.Response {
 }
 
 // way returns the connection that a request of ours within the dialog would take.
-func (h *history) way(method, headers string) string {
-	binding, _ := h.Find(h.now, h.request(method, "99", "1", h.tag, headers))
+func (h *history) way(method string) string {
+	binding, _ := h.Find(h.now, h.request(method, "99", "1", h.tag, ""))
 	return binding.Flow.ID
 }
 
@@ -199,14 +199,14 @@ func TestWhenADialogEnds(t *testing.T) {
 			assert.Equal(t, tt.want, h.IsInUse(h.now, flow("a")))
 			assert.Equal(t, tt.want, h.Live(h.now) == 1)
 			assert.Equal(t, tt.want, h.Remnants() > 0)
-			assert.Equal(t, "a", h.way("BYE", ""), "what has ended still finds its connection")
+			assert.Equal(t, "a", h.way("BYE"), "what has ended still finds its connection")
 		})
 	}
 }
 
 func TestFirstInviteFailsOnlyByItsOwnPeer(t *testing.T) {
-	assert.Empty(t, newHistory(dialog.NewTable(allOpen)).run("a send INVITE 1, a got 180 1, a got 486 1").way("UPDATE", ""))
-	assert.Equal(t, "a", newHistory(dialog.NewTable(allOpen)).run("a take INVITE 1, a sent 180 1, b take INVITE 1, b sent 486 1").way("UPDATE", ""))
+	assert.Empty(t, newHistory(dialog.NewTable(allOpen)).run("a send INVITE 1, a got 180 1, a got 486 1").way("UPDATE"))
+	assert.Equal(t, "a", newHistory(dialog.NewTable(allOpen)).run("a take INVITE 1, a sent 180 1, b take INVITE 1, b sent 486 1").way("UPDATE"))
 }
 
 func TestProxysOwnRefusalOfAByeEndsBothDirections(t *testing.T) {
@@ -239,7 +239,7 @@ func TestNoKindOfDialogPushesOutAnother(t *testing.T) {
 			}
 		}
 		h.callID = "x"
-		assert.Equal(t, "a", h.way("BYE", ""), kept)
+		assert.Equal(t, "a", h.way("BYE"), kept)
 	}
 }
 

@@ -26,10 +26,10 @@ func TestWhereANotifyWithNoDialogGoes(t *testing.T) {
 		{"a known dialog comes first", asked + "phone sent 200 1, phone2 take UPDATE 2, phone2 sent 200 2", "phone2"},
 	} {
 		t.Run(tt.name, func(t *testing.T) {
-			assert.Equal(t, tt.want, newHistory(dialog.NewTable(allOpen)).run(tt.steps).way("NOTIFY", ""))
+			assert.Equal(t, tt.want, newHistory(dialog.NewTable(allOpen)).run(tt.steps).way("NOTIFY"))
 		})
 	}
-	assert.Empty(t, newHistory(dialog.NewTable(allOpen)).run(asked).way("INFO", ""), "only a NOTIFY is matched so")
+	assert.Empty(t, newHistory(dialog.NewTable(allOpen)).run(asked).way("INFO"), "only a NOTIFY is matched so")
 }
 
 // forkNotify is a NOTIFY for the subscriber with tag 2, from a notifier whose 2xx we have not seen.
@@ -82,7 +82,7 @@ func TestWhichNotifyMakesADialog(t *testing.T) {
 	} {
 		t.Run(tt.name, func(t *testing.T) {
 			h := newHistory(dialog.NewTable(allOpen)).run(tt.steps)
-			assert.Equal(t, tt.want, h.way("SUBSCRIBE", ""))
+			assert.Equal(t, tt.want, h.way("SUBSCRIBE"))
 			if tt.want != "" {
 				assert.True(t, h.IsInUse(h.now, flow(tt.want)))
 				assert.Zero(t, h.run("wait 2h").Live(h.now))
