@@ -55,6 +55,8 @@ func New(config Config, options ...sipgo.UserAgentOption) (*Agent, error) {
 		Timeout:   config.Timeout,
 		Arrived:   a.arrived,
 		Answering: a.answering,
+
+		ByeInClear: func(bye *sip.Request, transport siptrust.Transport) { a.dialogs.ByeInClear(time.Now(), bye, transport) },
 	})
 	if err != nil {
 		return nil, err

@@ -36,6 +36,9 @@ type Config struct {
 	// Arrived is told of each request on a secure connection, before its handler is.
 	Arrived func(*sip.Request, *conns.Conn)
 
+	// ByeInClear, if set, is told of each BYE on a clear transport, before its handler is.
+	ByeInClear func(*sip.Request, siptrust.Transport)
+
 	// Answering is told of each response that is about to leave on a secure connection.
 	Answering func(*sip.Response, *conns.Conn)
 }

@@ -38,6 +38,9 @@ func (b *Bridge) onMessage(msg sip.Message) {
 		if l != nil {
 			b.onSecureRequest(msg, l)
 		}
+		if msg.Method == sip.BYE && !route.IsSecure(transport) && b.config.ByeInClear != nil {
+			b.config.ByeInClear(msg, transport)
+		}
 		b.shutdown.admit(msg, transport)
 	}
 }

@@ -116,8 +116,12 @@ func (r *record) began(o observation) bool {
 
 // beginLocked learns the way of a dialog from a response to its first request.
 func (t *Table) beginLocked(r *record, o observation) {
-	// A response loses a Via at each proxy. So one that has been here before had more.
-	cameBefore := func(r *record) bool { return r.passes[len(r.passes)-1].vias > o.pass.vias }
+	// A response loses a Via at each proxy. So one that has been here before had more, and among
+	// them the one that is now on top. A stranger's request with the same tags has another branch.
+	cameBefore := func(r *record) bool {
+		last := r.passes[len(r.passes)-1]
+		return last.vias > o.pass.vias && last.hasCarried(o)
+	}
 	reverse := t.reverseLocked(r, o)
 
 	// Only a response that we receive can show a spiral, since it answers a request of
@@ -135,17 +139,17 @@ func (t *Table) beginLocked(r *record, o observation) {
 		r.passes = append(slices.Clip(r.passes), o.pass)
 	}
 	if o.res.IsSuccess() {
-		r.confirm(o.pass)
+		r.confirm(o)
 	}
 }
 
 // confirm takes a pass's route set from the 2xx, as RFC 3261, Section 13.2.2.4, asks.
-func (r *record) confirm(by pass) {
+func (r *record) confirm(o observation) {
 	r.isConfirmed = true
 	r.passes = slices.Clone(r.passes)
 	for i, p := range r.passes {
-		if p.vias == by.vias {
-			r.passes[i].routes = by.routes
+		if p.vias == o.pass.vias && p.leadsTo(o) {
+			r.passes[i].routes = o.pass.routes
 		}
 	}
 }

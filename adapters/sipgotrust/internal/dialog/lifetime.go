@@ -93,7 +93,7 @@ func (u *usages) refuse(now time.Time, o observation) {
 			u.call = callOver
 		}
 	case sip.INVITE, sip.UPDATE:
-		if isGone {
+		if isGone && u.call == callUp { // before that, the INVITE may yet be answered
 			u.call = callOver
 		}
 	case sip.SUBSCRIBE, sip.NOTIFY:

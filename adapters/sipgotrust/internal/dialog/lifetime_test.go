@@ -130,6 +130,7 @@ func TestWhenADialogEnds(t *testing.T) {
 		want        bool
 	}{
 		{"a call has no expiry", calling + "wait 1000h", lives},
+		{"a 481 before the answer", "a send INVITE 1, a got 183 1, a send UPDATE 2, a got 481 2, a got 200 1", lives},
 		{"a 2xx to our BYE", calling + hungUp, ended},
 		{"our 2xx to a BYE, on any connection", answering + "b take BYE 2, b sent 200 2", ended},
 		{"our BYE times out", calling + "a send BYE 2, a times-out 2", ended},

@@ -90,3 +90,12 @@ func TestWhichNotifyMakesADialog(t *testing.T) {
 		})
 	}
 }
+
+// Our refusal of it would have that other method, and so would not be seen to settle it.
+func TestSubscribeWhoseCSeqNamesAnotherMethodMatchesNoNotify(t *testing.T) {
+	h := newHistory(dialog.NewTable(allOpen))
+	req := h.request("SUBSCRIBE", "1", h.tag, "", presence)
+	req.CSeq().MethodName = "OPTIONS"
+	h.Arrived(h.now, req, links["phone"])
+	assert.Empty(t, h.way("NOTIFY"))
+}

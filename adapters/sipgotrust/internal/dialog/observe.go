@@ -1,6 +1,8 @@
 package dialog
 
 import (
+	"hash/maphash"
+	"slices"
 	"strings"
 	"time"
 
@@ -46,6 +48,10 @@ func (t *Table) Arrived(now time.Time, req *sip.Request, link Link) {
 	if !isFirstInvite && !isAboutSubscriptions(req.Method) {
 		return
 	}
+	// We know a response by its CSeq, so would not see such a request refused.
+	if cseq := req.CSeq(); cseq != nil && cseq.MethodName != req.Method {
+		return
+	}
 	facts, transaction := factsOf(now, req), transactionKey(req, route.Branch(req), link.Flow)
 	t.lock(now)
 	defer t.mu.Unlock()
@@ -56,6 +62,19 @@ func (t *Table) Arrived(now time.Time, req *sip.Request, link Link) {
 	t.events.Put(transaction, facts)
 	if route.BeginsDialog(req) && req.From() != nil && req.CSeq() != nil {
 		t.addInitialLocked(now, req, incoming, initialRequest{pass: passBack(req, link, facts.routes), transaction: transaction, facts: facts})
+	}
+}
+
+// ByeInClear ends a call that we made down a clear flow, if its BYE has come from that flow's peer.
+// sipgo does not show us the response.
+func (t *Table) ByeInClear(now time.Time, bye *sip.Request, transport siptrust.Transport) {
+	theirs, ours := route.Tags(bye)
+	isFromPeer := func(p pass) bool { return p.Flow.Source == bye.Source() && p.Flow.Transport == transport }
+	t.lock(now)
+	defer t.mu.Unlock()
+	if r := t.getLocked(recent.KeyOf(route.CallID(bye), ours, theirs)); r != nil && slices.ContainsFunc(r.passes, isFromPeer) {
+		r.call = callOver
+		t.putLocked(now, r)
 	}
 }
 
@@ -83,6 +102,7 @@ func (t *Table) Sent(now time.Time, res *sip.Response, link Link) {
 		o.request = requestFacts{at: now, routes: route.Entries(res, "Record-Route")}
 	}
 	o.pass = passBack(res, link, o.request.routes)
+	o.pass.branches = branchesOf(res)
 	t.learn(now, o)
 }
 
@@ -96,6 +116,7 @@ func (t *Table) Received(now time.Time, req *sip.Request, res *sip.Response, lin
 		o.request = factsOf(now, req)
 	}
 	o.pass = passOnward(res, link, route.Entries(res, "Record-Route")-o.request.routes)
+	o.pass.branches = branchesOf(res)
 	t.learn(now, o)
 }
 
@@ -149,6 +170,30 @@ func passBack(msg route.Message, link Link, routes int) pass {
 func passOnward(msg route.Message, link Link, routes int) pass {
 	binding := Binding{Flow: link.Flow, Transport: link.Transport, Domain: ProvedDomain(link.Peer, link.Domain)}
 	return pass{Binding: binding, vias: route.Vias(msg), routes: routes}
+}
+
+var branchSeed = maphash.MakeSeed()
+
+// maxBranches is the most hops that a request may take (RFC 3261, Section 8.1.1.6).
+const maxBranches = 70
+
+// branchesOf returns a hash of the branch in each Via, from the top. With one Via it returns
+// none, since no other pass can come after that one.
+func branchesOf(res *sip.Response) (hashes []uint64) {
+	if route.Vias(res) < 2 {
+		return nil
+	}
+	for _, header := range res.Headers() {
+		if via, isVia := header.(*sip.ViaHeader); isVia && len(hashes) < maxBranches {
+			hashes = append(hashes, maphash.String(branchSeed, via.Params.GetOr("branch", "")))
+		}
+	}
+	return hashes
+}
+
+// hasCarried reports whether the request that a response answers went on through this pass.
+func (p pass) hasCarried(o observation) bool {
+	return slices.Contains(p.branches, maphash.String(branchSeed, route.Branch(o.res)))
 }
 
 // An observation is a response that may bear on a dialog.

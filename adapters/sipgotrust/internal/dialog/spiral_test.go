@@ -1,6 +1,7 @@
 package dialog_test
 
 import (
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -120,4 +121,26 @@ func TestResponseToAnotherRequestShowsNoSpiral(t *testing.T) {
 	table.Sent(start, response([]string{"200", "INVITE", "9"}, outward+vias(5)), links["b"])
 	table.Received(start, request("INVITE", ""), response([]string{"200", "INVITE", "1"}, outward+vias(1)), links["a"])
 	assert.Equal(t, "a", flowFor(table, outward, 1), "a spiral would have no pass with that Route")
+}
+
+// A stranger can have us forward an INVITE of its own with a call's identifiers, and answer that itself.
+func TestResponseToAStrangersInviteShowsNoSpiral(t *testing.T) {
+	viasOf := func(branches ...string) string {
+		return "|Via: SIP/2.0/TLS v.test;branch=" + strings.Join(branches, "|Via: SIP/2.0/TLS v.test;branch=")
+	}
+	table := dialog.NewTable(allOpen)
+	receive := func(link, status, headers string) {
+		table.Received(start, request("INVITE", ""), response([]string{status, "INVITE", "1"}, outward+headers), links[link])
+	}
+	receive("a", "200", viasOf("ours", "edge", "caller"))
+	receive("phone", "180", viasOf("ours-again", "stranger"))
+	receive("phone", "200", viasOf("ours-again", "stranger"))
+	assert.Equal(t, "a", flowFor(table, outward, 0))
+	assert.False(t, table.IsInUse(start, flow("phone")))
+}
+
+func TestStrangerChangesNoRouteOfASpiral(t *testing.T) {
+	table := proxy([]pass{{in: "phone", out: "b", vias: 1}, {in: "b", out: "a", vias: 3, routes: 2}}, "200")
+	table.Received(start, request("INVITE", ""), response([]string{"200", "INVITE", "1"}, outward+vias(4)+entries("Record-Route", 1)), links["phone2"])
+	assert.Equal(t, "a", flowFor(table, outward, 0))
 }

@@ -116,6 +116,8 @@ type pass struct {
 	Binding
 	vias   int // of the first response, at this pass
 	routes int // the Route entries that a request has left when it leaves by this pass
+
+	branches []uint64 // of the first response's Vias; see branchesOf
 }
 
 func (r *record) keepsConnection() bool {

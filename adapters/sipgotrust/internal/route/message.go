@@ -87,6 +87,15 @@ func MakesDialog(method sip.RequestMethod) bool {
 // BeginsDialog reports whether a request is one whose responses can make a new dialog.
 func BeginsDialog(req *sip.Request) bool { return MakesDialog(req.Method) && !InDialog(req) }
 
+// Echoes reports a response that names the same dialog and CSeq as a request (RFC 3261, Section 8.2.6.2).
+func Echoes(res *sip.Response, req *sip.Request) bool {
+	askedFrom, askedTo := Tags(req)
+	from, to := Tags(res)
+	hasSameTags := from == askedFrom && (to == askedTo || askedTo == "")
+	hasSameCSeq := req.CSeq() != nil && res.CSeq() != nil && *req.CSeq() == *res.CSeq()
+	return hasSameTags && hasSameCSeq && CallID(res) == CallID(req)
+}
+
 // IsChallenge reports a 401 or a 407.
 func IsChallenge(res *sip.Response) bool {
 	return res.StatusCode == sip.StatusUnauthorized || res.StatusCode == sip.StatusProxyAuthRequired

@@ -2,6 +2,7 @@ package send
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"net"
 
@@ -46,7 +47,7 @@ func (t *Transaction) runAttempt(find failover.Find) {
 		})
 	}
 	t.noteLeaving(at)
-	err = at.outgoing.Write(t.dropWhen())
+	err = t.write(at)
 	wasCut := err != nil && at.Conn != nil && !at.Conn.IsOpen()
 	t.handle(failover.Written{Attempt: at.id, Err: err, Cut: wasCut})
 	close(written)
@@ -55,15 +56,17 @@ func (t *Transaction) runAttempt(find failover.Find) {
 	}
 }
 
-// dropWhen returns a channel that closes when a request which waits for a slow peer is to be dropped.
-// So no more can wait than there are callers.
-func (t *Transaction) dropWhen() <-chan struct{} {
-	switch t.request.Method {
-	case sip.ACK, sip.CANCEL, sip.BYE:
-		return t.sender.ctx.Done() // without them, the peer would keep a call
-	default:
-		return t.findCtx.Done()
+// write drops a request whose caller leaves while it waits for a slow peer. So no more can wait
+// than there are callers.
+func (t *Transaction) write(at *attempt) error {
+	ctx := t.findCtx
+	// Without these the peer would keep a call. So they outlast their callers, for a transaction's life.
+	if method := t.request.Method; method == sip.ACK || method == sip.CANCEL || method == sip.BYE {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(t.sender.ctx, sip.Timer_B)
+		defer cancel()
 	}
+	return at.outgoing.Write(ctx.Done())
 }
 
 // nextAttempt returns an attempt that is ready to be written.

@@ -3,12 +3,14 @@ package send
 import (
 	"cmp"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/emiago/sipgo/sip"
 
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/dialog"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/failover"
+	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/recent"
 	"github.com/siptrust/siptrust/adapters/sipgotrust/internal/route"
 )
 
@@ -32,9 +34,37 @@ func (t *Transaction) learn(at *attempt, res *sip.Response) {
 }
 
 func (t *Transaction) learnDialog(at *attempt, res *sip.Response) {
-	if dialog.Concerns(t.request.Method) {
+	// sipgo matches a response by its branch and method alone. The rest could name another's dialog.
+	if dialog.Concerns(t.request.Method) && route.Echoes(res, t.request) && t.forks.admit(res) {
 		t.sender.config.Dialogs.Received(time.Now(), t.request, res, at.link())
 	}
+}
+
+// The most dialogs that one request may make. A callee could otherwise fill the table with made-up tags.
+const (
+	maxEarlyForks    = 64
+	maxAnsweredForks = 16
+)
+
+// forks are the To tags of a request's responses. Those that ring leave room for those that answer.
+type forks struct{ early, answered []recent.Key }
+
+// admit reports whether a response is within the limits.
+func (f *forks) admit(res *sip.Response) bool {
+	tags, limit := &f.answered, maxAnsweredForks
+	if res.IsProvisional() {
+		tags, limit = &f.early, maxEarlyForks
+	}
+	_, to := route.Tags(res)
+	tag := recent.KeyOf(to)
+	if slices.Contains(*tags, tag) {
+		return true
+	}
+	if len(*tags) == limit {
+		return false
+	}
+	*tags = append(*tags, tag)
+	return true
 }
 
 func (t *Transaction) noteLeaving(at *attempt) {

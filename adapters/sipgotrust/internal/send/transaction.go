@@ -39,6 +39,7 @@ type Transaction struct {
 	cancelAllowed chan struct{} // closed once a CANCEL may go
 	cancelled     *attempt      // set before that
 	settled       atomic.Bool   // a final response has come
+	forks         forks         // only the goroutine that is looping uses it
 
 	mu       sync.Mutex // guards all below
 	machine  failover.Machine
