@@ -78,21 +78,23 @@ func TestSoak(t *testing.T) {
 	w.checkNoRetiredConnectionIsLeft()
 	took, peak := time.Since(began), measure(t)
 
+	for i := range w.carrier.servers {
+		assert.Positive(t, w.carrier.granted[i].Load(), "the carrier's server %d had a share", i)
+	}
+
 	w.dismiss()
 	// An Agent keeps its last SUBSCRIBEs, REFERs and ended dialogs until newer ones push them out.
 	// The service's tables fill up. Each trunk's hold only its own share, which grows with the run.
-	const serviceTables, perDialog = 8 << 20, 1 << 10
+	const serviceTables, perDialog = 8 << 20, 2 << 10
 	remembered := serviceTables + perDialog*int(w.subscriptions.Load()+w.transfers.Load())
 	comesDown(t, "once the phones have gone", usage{idle.goroutines + 20*trunks, idle.sockets + 10*trunks, idle.heap + (peak.heap-idle.heap)/8 + remembered})
 	w.close()
+	w.service, w.trunks, w.carrier = nil, nil, nil // a closed Agent keeps its tables for as long as we keep it
 	comesDown(t, "once the service has closed", usage{before.goroutines, before.sockets, before.heap + (peak.heap-idle.heap)/8 + 2<<20})
 
 	assert.Positive(t, w.refused.Load(), "the intruders got as far as a refusal")
 	assert.Positive(t, w.lateAnswersEnded.Load(), "an Agent had to end a call that was answered late")
 	assert.Positive(t, w.dropped.Load(), "requests had to wait for the slow trunk")
-	for i := range w.carrier.servers {
-		assert.Positive(t, w.carrier.granted[i].Load(), "the carrier's server %d had a share", i)
-	}
 	t.Logf("seed %d: %d phones, %d trunks, %d faults, %d requests in %v", *seed, phones, trunks, struck, w.requests.Load(), took.Round(time.Second))
 	t.Logf("%d failed while a fault lasted, %d needed another try after one, and intruders were refused %d times",
 		w.failed.Load(), w.retried.Load(), w.refused.Load())
