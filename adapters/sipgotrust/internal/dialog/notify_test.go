@@ -56,8 +56,19 @@ func TestNotifyInASpiralFollowsItsRoute(t *testing.T) {
 	for routes, want := range []string{"phone", "", "a"} {
 		assert.Equal(t, want, forkNotify(h, routes))
 	}
-	h.run("a send NOTIFY 7, a got 200 7")
+	h.run("a send NOTIFY 7, a got 200 7, phone send NOTIFY 7, phone got 200 7")
 	assert.Zero(t, h.Live(h.now), "only the 2xx to the SUBSCRIBE shows each pass")
+}
+
+func TestSpiralThatComesBackOnItsFirstConnectionHasTwoPasses(t *testing.T) {
+	h := newHistory(dialog.NewTable(allOpen)).run("a take SUBSCRIBE 1")
+	forwarded := h.request("SUBSCRIBE", "1", "2", "", "")
+	forwarded.Via().Params.Add("branch", "ours")
+	h.Leaving(h.now, forwarded, links["a"])
+	h.run("a take SUBSCRIBE 1|Via: SIP/2.0/TLS us.test;branch=ours" + entries("Record-Route", 2))
+	for routes, want := range []string{"a", "", "a"} {
+		assert.Equal(t, want, forkNotify(h, routes))
+	}
 }
 
 func TestWhichNotifyMakesADialog(t *testing.T) {
