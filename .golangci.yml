@@ -190,6 +190,10 @@ linters:
       - path: _test\.go
         linters: [gosec]
         text: "^G(101|115|204|304|402|404|703|705|710):"
+      # Users copy this file, in which the hook verifies the chain.
+      - path: plainsipgo/stack\.go
+        linters: [gosec]
+        text: "^G402:"
 
 formatters:
   enable:

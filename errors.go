@@ -104,13 +104,14 @@ func (a *authentication) explainNoProof() error {
 	return fmt.Errorf("%w; the leaf matches no pin either: %s", err, describePins(a.presented[0]))
 }
 
-// namedPinMismatch returns the error for a pinned domain that the leaf names in vain, or nil.
+// namedPinMismatch is for a leaf that has matched no pin. It returns the error for a pinned domain
+// that the leaf names, or nil.
 func (a *authentication) namedPinMismatch() error {
 	if !a.policy.hasPins() {
 		return nil
 	}
 	leaf := a.presented[0]
-	if domain := a.policy.domains.unmatchedIn(leaf, a.pinned); domain != "" {
+	if domain := a.policy.domains.pinnedDomainIn(leaf); domain != "" {
 		return pinMismatch(leaf, domain)
 	}
 	return nil

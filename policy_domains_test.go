@@ -385,6 +385,23 @@ func TestListedPolicyTakesTheOuterClockAtEachUse(t *testing.T) {
 	}
 }
 
+func TestPoliciesWithOnePoolKeepTheirOwnClocks(t *testing.T) {
+	later := func() time.Time { return time.Now().Add(48 * time.Hour) }
+	pool, state := root.Pool(), root.Leaf("DNS:"+partner, "DNS:"+neighbour).State()
+	for name, tt := range map[string]struct {
+		outer, own func() time.Time
+		proved     string
+	}{
+		"the listed clock is late": {nil, later, neighbour},
+		"the outer clock is late":  {later, time.Now, partner},
+	} {
+		p := withDomains(siptrust.Policy{Roots: pool, Now: tt.outer}, policies{partner: {Roots: pool, Now: tt.own}})
+		peer, err := p.AuthenticateClient(state)
+		require.NoError(t, err, name)
+		assert.Equal(t, of(siptrust.Identity{Domain: tt.proved, Source: siptrust.SourceDNS}), peer.Identities, name)
+	}
+}
+
 func TestListedPolicyTakesTheOuterCacheAtEachUse(t *testing.T) {
 	for name, own := range map[string]*siptrust.ChainCache{"it has none": nil, "it has its own": siptrust.NewChainCache(4)} {
 		t.Run(name, func(t *testing.T) {

@@ -110,10 +110,10 @@ func (t *domainTable) matchPinned(cert *x509.Certificate, domain string) (Identi
 	return Identity{}, pinMismatch(cert, domain)
 }
 
-// unmatchedIn returns the first pinned domain that a leaf names, and is not pinned for, or "".
-func (t *domainTable) unmatchedIn(leaf *x509.Certificate, pinned []Identity) string {
+// pinnedDomainIn returns the first pinned domain that a leaf names, or "".
+func (t *domainTable) pinnedDomainIn(leaf *x509.Certificate) string {
 	for _, id := range (nameRules{ipAddresses: true}).identities(leaf) {
-		if t.listings[id.Domain].isPinned() && !slices.Contains(pinned, Identity{id.Domain, SourcePin}) {
+		if t.listings[id.Domain].isPinned() {
 			return id.Domain
 		}
 	}

@@ -198,6 +198,13 @@ func TestRefusalHasTheFingerprintThatWasFound(t *testing.T) {
 	assert.NotContains(t, errorOf(unpinned.AuthenticateClient(partnerCA.Leaf().State())).Error(), "fingerprint")
 }
 
+func TestRefusedClientIsToldOnlyOfAPinnedDomainThatItNames(t *testing.T) {
+	p := withPins(trusting(siptrust.Policy{}), pins{pbx: of(fingerprintOf(root))})
+	hook := p.VerifyClient(allow(pbx))
+	assert.ErrorContains(t, hook(root.Leaf("DNS:"+neighbour, "DNS:"+pbx).State()), "is pinned")
+	assert.NotContains(t, hook(root.Leaf("DNS:"+neighbour).State()).Error(), "is pinned")
+}
+
 func TestRefusalOfAPinnedLeafNamesTheCure(t *testing.T) {
 	box := testpki.SelfSigned(boxSpec())
 	policy := withPins(trusting(siptrust.Policy{}), pins{"pbx.example": of(fingerprintOf(box))})
@@ -238,6 +245,7 @@ func TestPinIsReadAsPeopleCopyIt(t *testing.T) {
 	for _, text := range of(
 		colons, strings.ToLower(colons), strings.ReplaceAll(colons, ":", ""), strings.ReplaceAll(colons, ":", " "),
 		"sha256 Fingerprint="+colons+"\n", "SHA256 Fingerprint="+colons+"\r\n", "\ufeff"+colons, "\u200e"+strings.ReplaceAll(colons, ":", "\u00a0"),
+		"SHA-256 Fingerprint="+colons, "SHA2-256 Fingerprint="+colons, "sha-256"+key[6:],
 		colons[:48]+"\n\t"+colons[48:], key, " "+key+"\n", strings.TrimSuffix(key, "="), "SHA256"+key[6:],
 	) {
 		p, err := siptrust.Policy{}.WithPins(pins{pbx: of(text)})
@@ -261,6 +269,9 @@ func TestWithPinsRefuses(t *testing.T) {
 		{"a digit is lost", pins{pbx: of(colons[1:])}, "63 hex digits"},
 		{"a byte too many", pins{pbx: of(colons + ":00")}, "66 hex digits"},
 		{"a letter for a digit", pins{pbx: of("O" + colons[1:])}, "neither"},
+		{"base64 with two slashes of its own", pins{pbx: of("AA//" + key[12:])}, "neither"},
+		{"base64 that begins like a prefix", pins{pbx: of("shaAAAAA//" + key[18:])}, "neither"},
+		{"a prefix alone", pins{pbx: of("sha256")}, "neither"},
 		{"base64 with no prefix", pins{pbx: of(key[8:])}, "begins with sha256//"},
 		{"a key under SHA-1", pins{pbx: of("sha1//" + key[8:])}, "must begin with sha256//"},
 		{"a key that is cut short", pins{pbx: of(key[:40])}, "has 24 bytes"},

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
 	"github.com/siptrust/siptrust"
@@ -116,5 +117,28 @@ func TestSuspectPathIsNotRescuedByAnUnknownOneInEitherOrder(t *testing.T) {
 	leaf := suspect.Leaf("DNS:a.example").Certificate
 	for _, presented := range of(of(leaf, suspect.Certificate, unknown.Certificate), of(leaf, unknown.Certificate, suspect.Certificate)) {
 		verdict.Require(t, p.VerifyServer("a.example")(tls.ConnectionState{PeerCertificates: presented}), siptrust.ErrRevocationUnknown, "lists it")
+	}
+}
+
+// Its answers are kept for one authentication, by certificate and issuer.
+func TestCheckRevocationIsAskedAboutEachPath(t *testing.T) {
+	revoked := root.Issue(testpki.Spec{Names: of("CN:CA"), CA: true})
+	good := root.Issue(testpki.Spec{Names: of("CN:CA"), CA: true, Key: revoked.Key})
+	leaf := revoked.Leaf("DNS:a.example").Certificate
+	for name, isRevoked := range map[string]func(cert, issuer *x509.Certificate) bool{
+		"one issuer has two certificates": func(cert, _ *x509.Certificate) bool { return cert.Equal(revoked.Certificate) },
+		"one certificate has two issuers": func(_, issuer *x509.Certificate) bool { return issuer.Equal(revoked.Certificate) },
+	} {
+		p := trusting(siptrust.Policy{CheckRevocation: func(cert, issuer *x509.Certificate, _ time.Time) error {
+			if isRevoked(cert, issuer) {
+				return siptrust.ErrRevoked
+			}
+			return nil
+		}})
+		for _, presented := range of(of(leaf, revoked.Certificate, good.Certificate), of(leaf, good.Certificate, revoked.Certificate)) {
+			peer, err := p.AuthenticateServer(tls.ConnectionState{PeerCertificates: presented}, "a.example")
+			require.NoError(t, err, name)
+			assert.Equal(t, good.Raw, peer.Chain[1].Raw, name)
+		}
 	}
 }

@@ -151,7 +151,7 @@ func BenchmarkEndedCall(b *testing.B) {
 	for _, side := range sides {
 		b.Run("by="+side, func(b *testing.B) {
 			client, at := newClient(b, side)
-			uri := parse("sips:bob@" + at.Address + ";transport=tcp")
+			uri := parse("sips:bob@" + at.Address + ";transport=tls") // sipgo's Invite takes tcp for clear TCP
 			dialogs := sipgo.DialogUA{Client: client, ContactHDR: sip.ContactHeader{Address: parse("sips:alice@a.test:5061")}}
 			before := heapInUse()
 			for range b.N {
