@@ -142,3 +142,35 @@ func TestCheckRevocationIsAskedAboutEachPath(t *testing.T) {
 		}
 	}
 }
+
+func TestListedDomainsOwnRootRevokesItsCAByAnInheritedCRL(t *testing.T) {
+	ca := partnerCA.Issue(testpki.Spec{Names: of("CN:CA"), CA: true})
+	chainFile := partnerCA.Pool()
+	chainFile.AddCert(ca.Certificate)
+	p := withDomains(trusting(siptrust.Policy{CRLs: crls(partnerCA.CRL(ca))}), policies{partner: {Roots: chainFile}})
+	state := tls.ConnectionState{PeerCertificates: of(ca.Leaf("DNS:" + partner).Certificate)}
+	assert.ErrorIs(t, errorOf(p.AuthenticateServer(state, partner)), siptrust.ErrRevoked)
+}
+
+func TestUnknownPathIsAllowedWhenCheckChainRefusesTheKnownOne(t *testing.T) {
+	known := root.Issue(testpki.Spec{Names: of("CN:CA"), CA: true})
+	unknown := root.Issue(testpki.Spec{Names: of("CN:CA"), CA: true, Key: known.Key})
+	leaf := known.Leaf("DNS:a.example").Certificate
+	p := trusting(siptrust.Policy{AllowUnknownRevocation: true,
+		CheckRevocation: func(cert, _ *x509.Certificate, _ time.Time) error {
+			if cert.Equal(unknown.Certificate) {
+				return errNoAnswer
+			}
+			return nil
+		},
+		CheckChain: func(chain []*x509.Certificate) error {
+			if chain[1].Equal(known.Certificate) {
+				return errNoAnswer
+			}
+			return nil
+		},
+	})
+	for _, presented := range of(of(leaf, known.Certificate, unknown.Certificate), of(leaf, unknown.Certificate, known.Certificate)) {
+		assert.NoError(t, errorOf(p.AuthenticateServer(tls.ConnectionState{PeerCertificates: presented}, "a.example")))
+	}
+}
