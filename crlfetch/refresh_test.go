@@ -319,9 +319,9 @@ func TestCheckThatFindsItsCopyStaleStartsAFetch(t *testing.T) {
 		pass(time.Minute)
 		require.Len(t, s.visited(), 1, "a current copy starts none")
 
-		s.publish(s.ca.EditedCRL(lasting(2, 0, 7*day)))
+		s.handle(after(time.Second, serving(s.ca.EditedCRL(lasting(2, 0, 7*day)))))
 		require.ErrorContains(t, checkAfterSleep(), "stale")
-		pass(0)
+		pass(time.Second)
 		assert.NoError(t, checkAfterSleep())
 	})
 }
