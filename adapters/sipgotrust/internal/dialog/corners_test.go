@@ -71,6 +71,14 @@ func TestRefusedReInviteEndsNeitherDirectionOfAProxy(t *testing.T) {
 	assert.True(t, table.IsInUse(start, flow("phone")))
 }
 
+// A proxy has received one of its two responses, and has sent the other.
+func TestTwoCallsOfOursWithMirroredTagsAreNotOneProxiedCall(t *testing.T) {
+	table := play("a got 200 INVITE 1")
+	table.Received(start, request("INVITE", ""), response([]string{"200", "INVITE", "1"}, inward+vias(1)), links["b"])
+	table.Received(start, request("BYE", ""), response([]string{"481", "BYE", "2"}, inward+vias(1)), links["b"])
+	assert.True(t, table.IsInUse(start, flow("a")))
+}
+
 func TestOnlyAnEarlierPassOfASpiralIsAdded(t *testing.T) {
 	assert.False(t, play("a got 200 INVITE 1 5, a2 got 200 INVITE 1 3, b got 200 INVITE 1 4").IsInUse(start, flow("b")))
 	assert.False(t, play("a sent 200 INVITE 1 3, b sent 200 INVITE 1 2").IsInUse(start, flow("b")), "what we send shows no spiral")
