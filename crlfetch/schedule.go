@@ -37,7 +37,7 @@ func (s *source) run() {
 			pause, backoff = firstBackoff, firstBackoff
 		}
 
-		current := s.outcome(hasFailed)
+		current := outcome{hasFailed, s.entries}
 		checksHaveWaited := s.firstTry.Err() == nil
 		isOldNews := isReturning && checksHaveWaited && current == last.outcome
 		s.fetcher.histories.put(s.file, history{current, backoff})
@@ -56,14 +56,6 @@ func (s *source) run() {
 			return
 		}
 	}
-}
-
-func (s *source) outcome(hasFailed bool) outcome {
-	o := outcome{failed: hasFailed}
-	if held := s.held.Load(); held != nil {
-		o.entries = held.EntriesHash()
-	}
-	return o
 }
 
 func (s *source) report(changed bool, err error) {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -36,8 +37,9 @@ type source struct {
 	size int // what it counts as; the table's lock guards it
 
 	// Only run uses these.
-	etag    string // of the copy
-	unsaved bool   // the copy is newer than any in the folder
+	etag    string            // of the copy
+	entries [sha256.Size]byte // the copy's EntriesHash; zero with no copy
+	unsaved bool              // the copy is newer than any in the folder
 }
 
 var errDropped = errors.New("it was dropped to make room")
@@ -76,6 +78,7 @@ func (s *source) load() {
 
 func (s *source) hold(next *crl.Single) {
 	s.held.Store(next)
+	s.entries = next.EntriesHash()
 	s.fetcher.folder.remove(s.fetcher.table.resize(s, len(next.DER())))
 }
 
