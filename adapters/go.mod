@@ -6,7 +6,7 @@ require (
 	github.com/emiago/sipgo v1.7.4
 	github.com/gobwas/ws v1.5.0
 	github.com/miekg/dns v1.1.73
-	github.com/siptrust/siptrust v0.0.0-20261224235218-1a1d73b28851
+	github.com/siptrust/siptrust v0.0.0-20261225002105-f3d2dbc31a77
 	github.com/stretchr/testify v1.12.1
 	go.uber.org/goleak v1.3.0
 	golang.org/x/oauth2 v0.38.0
