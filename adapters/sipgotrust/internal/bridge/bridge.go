@@ -171,3 +171,12 @@ func LocalAddr(req *sip.Request) sip.Addr {
 	// The Zone is left out, because a relayed request has our mark there.
 	return sip.Addr{IP: req.Laddr.IP, Port: req.Laddr.Port, Hostname: req.Laddr.Hostname}
 }
+
+// peek returns what sipgo has pooled under an address, or nil. It does not count us as a user.
+func (b *Bridge) peek(transport siptrust.Transport, address string) sip.Connection {
+	pooled := b.pool(transport).Get(address)
+	if pooled != nil {
+		_, _ = pooled.TryClose() // Get has counted us
+	}
+	return pooled
+}

@@ -29,12 +29,8 @@ func (b *Bridge) ClearWay(flow route.Flow) (Way, bool) {
 	if !ok || flow.ID == "" {
 		return Way{}, false
 	}
-	pooled := b.pool(flow.Transport).Get(flow.Source)
-	if pooled == nil {
-		return Way{}, false
-	}
-	_, _ = pooled.TryClose() // Get has counted us as a user
-	if b.serials.of(pooled) != flow.ID {
+	pooled := b.peek(flow.Transport, flow.Source)
+	if pooled == nil || b.serials.of(pooled) != flow.ID {
 		return Way{}, false
 	}
 	return Way{Target: target, ClearFlow: flow, clear: pooled}, true

@@ -36,11 +36,9 @@ func (b *Bridge) udpSocketAt(local sip.Addr) (sip.Addr, bool) {
 	}
 	for _, ip := range []net.IP{local.IP, net.IPv6unspecified, net.IPv4zero} {
 		address := sip.Addr{IP: ip, Port: local.Port}
-		if socket := b.pool(siptrust.UDP).Get(address.String()); socket != nil {
-			_, _ = socket.TryClose()                             // Get has counted us as a user
-			if socket.LocalAddr().String() == address.String() { // or else the address is a peer's
-				return address, true
-			}
+		socket := b.peek(siptrust.UDP, address.String())
+		if socket != nil && socket.LocalAddr().String() == address.String() { // or else the address is a peer's
+			return address, true
 		}
 	}
 	return sip.Addr{}, false

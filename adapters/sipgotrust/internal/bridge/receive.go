@@ -110,11 +110,10 @@ func (b *Bridge) carrier(transport siptrust.Transport, source string) *link {
 // claim takes over the connection that sipgo has pooled under a source, at its first message.
 // listed is the link that our own table has for that source, or nil.
 func (b *Bridge) claim(listed *link, transport siptrust.Transport, source string) *link {
-	pooled := b.pool(transport).Get(source)
+	pooled := b.peek(transport, source)
 	if pooled == nil {
 		return nil
 	}
-	_, _ = pooled.TryClose() // Get has counted us as a user
 
 	var (
 		l      *link
