@@ -1,8 +1,11 @@
 // Package dialog decides which connection and which domain each dialog has, when a dialog
 // moves to another connection, and when it ends.
 //
-// Only a response makes, moves or ends a dialog, because a request could come from anyone. The
-// package is pure: it has no socket, goroutine or timer, and knows a connection only by its name.
+// Only a response makes or moves a dialog, because a request could come from anyone. One ends by a
+// response too, or by its expiry, by a BYE of ours that gets no answer, or by its peer's BYE on a
+// clear flow.
+//
+// The package is pure: it has no socket, goroutine or timer, and knows a connection only by its name.
 package dialog
 
 import (

@@ -56,12 +56,11 @@ func (t *Table) addInitialLocked(now time.Time, req *sip.Request, dir direction,
 // hasPassedLocked reports a request that has the Via of one which we sent. A stranger does not know that branch.
 func (t *Table) hasPassedLocked(req *sip.Request, tag string) bool {
 	sent, _ := t.initials.Get(initialKey(req, tag, outgoing))
-	for _, header := range req.Headers() {
-		via, isVia := header.(*sip.ViaHeader)
-		if !isVia || len(sent) == 0 {
-			continue
-		}
-		transaction := transactionKey(req, via.Params.GetOr("branch", ""), route.Flow{})
+	if len(sent) == 0 {
+		return false
+	}
+	for branch := range route.Branches(req) {
+		transaction := transactionKey(req, branch, route.Flow{})
 		if slices.ContainsFunc(sent, func(r initialRequest) bool { return r.transaction == transaction }) {
 			return true
 		}

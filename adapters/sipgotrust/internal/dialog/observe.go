@@ -183,10 +183,11 @@ func branchesOf(res *sip.Response) (hashes []uint64) {
 	if route.Vias(res) < 2 {
 		return nil
 	}
-	for _, header := range res.Headers() {
-		if via, isVia := header.(*sip.ViaHeader); isVia && len(hashes) < maxBranches {
-			hashes = append(hashes, maphash.String(branchSeed, via.Params.GetOr("branch", "")))
+	for branch := range route.Branches(res) {
+		if len(hashes) == maxBranches {
+			break
 		}
+		hashes = append(hashes, maphash.String(branchSeed, branch))
 	}
 	return hashes
 }

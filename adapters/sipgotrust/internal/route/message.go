@@ -2,6 +2,7 @@ package route
 
 import (
 	"fmt"
+	"iter"
 	"strings"
 
 	"github.com/emiago/sipgo/sip"
@@ -74,6 +75,17 @@ func Branch(msg sip.Message) string {
 		return via.Params.GetOr("branch", "")
 	}
 	return ""
+}
+
+// Branches yields the branch of each Via, from the top.
+func Branches(msg Message) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		for _, header := range msg.Headers() {
+			if via, isVia := header.(*sip.ViaHeader); isVia && !yield(via.Params.GetOr("branch", "")) {
+				return
+			}
+		}
+	}
 }
 
 // InDialog reports whether a request is within a dialog (RFC 3261, Section 12.2).
